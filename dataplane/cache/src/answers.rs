@@ -1,0 +1,185 @@
+//! The cache that hits are served from. It holds only what authoritative servers gave as answers: glue, hints and
+//! the parent's NS records stay in their cut, so they steer queries and never reach a client (RFC 2181, 5.4.1).
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use zonecut_dnssec::Security;
+use zonecut_table::{Guard, Item, Table, Usage, Value};
+use zonecut_wire::{Name, Question, Rcode, Rtype};
+
+use crate::{Answer, Key, Leases, Packed, PackedView, Seconds, Stamp, Stamps, Standing};
+
+const ANSWERS: usize = 0;
+const DENIALS: usize = 1;
+/// An entry is refreshed when it is asked for in the last tenth of its life.
+const PREFETCH_SHARE: u32 = 10;
+const RCODE_MASK: u8 = 0x0f;
+const DENIAL_FLAG: u8 = 0x80;
+
+/// Twelve bytes, as each counts for every cached name. The entry's data is its stamps, then the packed reply.
+struct Entry {
+    stored_at: Seconds,
+    ttl: u32,
+    stamp_count: u8,
+    outcome: u8,
+    security: Security,
+    is_being_refreshed: AtomicBool,
+}
+
+impl Value for Entry {}
+
+pub struct Answers(Table<Entry>);
+
+/// An entry, whether or not it may still be used.
+pub struct Cached<'g> {
+    entry: &'g Entry,
+    stamps: &'g [u8],
+    pub packed: PackedView<'g>,
+}
+
+impl<'g> From<Item<'g, Entry>> for Cached<'g> {
+    #[inline]
+    fn from(item: Item<'g, Entry>) -> Self {
+        let (stamps, packed) = item.data.split_at(usize::from(item.value.stamp_count) * Stamp::LEN);
+        Self { entry: item.value, stamps, packed: PackedView::from_bytes(packed) }
+    }
+}
+
+impl Answers {
+    pub(crate) fn new(answer_bytes: usize, denial_bytes: usize) -> Self {
+        Self(Table::new(&[answer_bytes, denial_bytes]))
+    }
+
+    /// Hashes a key and starts loading its bucket.
+    #[inline]
+    pub fn prepare(&self, key: &Key, guard: &Guard) -> u64 {
+        let hash = self.0.hash(key.as_bytes());
+        self.0.prefetch_bucket(hash, guard);
+        hash
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: u64, guard: &Guard) {
+        self.0.prefetch_entry(hash, guard);
+    }
+
+    #[inline]
+    pub fn get_prepared<'g>(&'g self, hash: u64, key: &Key, guard: &'g Guard) -> Option<Cached<'g>> {
+        self.0.get_hashed(hash, key.as_bytes(), guard).map(Cached::from)
+    }
+
+    pub fn get<'g>(&'g self, name: &Name, rtype: Rtype, guard: &'g Guard) -> Option<Cached<'g>> {
+        self.0.get(Key::answer(name, rtype).as_bytes(), guard).map(Cached::from)
+    }
+
+    /// An answer that cannot be kept still removes its predecessor, which must not come back as a stale one.
+    pub fn store(&self, question: &Question, answer: &Answer, leases: &Leases, now: Seconds) {
+        let (key, guard) = (Key::answer(&question.name, question.rtype), Guard::pin());
+        if leases.peek(answer.stamps.iter(), now) == Standing::Revoked {
+            return;
+        }
+        let stamps = answer.stamps.as_bytes();
+        let (ttl @ 1.., Ok(stamp_count)) = (answer.ttl(), u8::try_from(stamps.len() / Stamp::LEN)) else {
+            return self.0.remove_if(key.as_bytes(), &guard, |_| true);
+        };
+        let entry = Entry {
+            stored_at: now,
+            ttl,
+            stamp_count,
+            outcome: answer.rcode.0 as u8 & RCODE_MASK | if answer.is_denial { DENIAL_FLAG } else { 0 },
+            security: answer.security,
+            is_being_refreshed: AtomicBool::new(false),
+        };
+        let packed = Packed::new(question, answer);
+        let [counts, body] = packed.view().parts();
+        let outranks = |old: Cached<'_>| {
+            answer.security == Security::Unchecked
+                && old.security() != Security::Unchecked
+                && old.is_alive(now)
+                && leases.peek(old.stamps(), now) == Standing::Current
+        };
+        let pool = if answer.is_denial { DENIALS } else { ANSWERS };
+        self.0.update(key.as_bytes(), pool, &[stamps, counts, body], &guard, |old| {
+            (!old.map(Cached::from).is_some_and(outranks)).then_some(entry)
+        });
+    }
+
+    pub fn remove(&self, name: &Name, rtype: Rtype) {
+        self.0.remove_if(Key::answer(name, rtype).as_bytes(), &Guard::pin(), |_| true);
+    }
+
+    pub(crate) fn flush(&self, top: &Name, leases: &Leases) {
+        self.0.retain(|item| {
+            let (Some(name), Some(rtype)) = (Name::from_wire(item.key), item.key.last_chunk()) else { return false };
+            let question = Question { name, rtype: Rtype(u16::from_be_bytes(*rtype)) };
+            let cached = Cached::from(item);
+            let leads_there = |answer: Answer| {
+                let aliases = answer.records.iter().filter(|rrset| rrset.is(Rtype::CNAME));
+                aliases.flat_map(|rrset| rrset.targets()).any(|target| target.is_at_or_below(top))
+            };
+            // A denial of everything below an ancestor covers `top` too.
+            let denies_it = question.rtype == Self::WHOLE_SUBTREE && top.is_below(&question.name);
+            !(question.name.is_at_or_below(top)
+                || denies_it
+                || leases.peek(cached.stamps(), 0) == Standing::Revoked
+                || cached.unpack(&question, 0).is_none_or(leads_there))
+        });
+    }
+
+    /// The reserved type under which a secure NXDOMAIN stands for its name and all below it (RFC 8020).
+    pub const WHOLE_SUBTREE: Rtype = Rtype(0);
+
+    pub(crate) fn usage(&self) -> [Usage; 2] {
+        [ANSWERS, DENIALS].map(|pool| self.0.usage(pool))
+    }
+}
+
+impl Cached<'_> {
+    #[inline]
+    pub fn stamps(&self) -> impl Iterator<Item = Stamp> {
+        Stamp::all_in(self.stamps)
+    }
+
+    #[inline]
+    pub fn rcode(&self) -> Rcode {
+        Rcode((self.entry.outcome & RCODE_MASK).into())
+    }
+
+    #[inline]
+    pub fn security(&self) -> Security {
+        self.entry.security
+    }
+
+    #[inline]
+    pub fn age(&self, now: Seconds) -> u32 {
+        now.saturating_sub(self.entry.stored_at)
+    }
+
+    #[inline]
+    pub fn is_alive(&self, now: Seconds) -> bool {
+        self.age(now) < self.entry.ttl
+    }
+
+    pub fn seconds_past_expiry(&self, now: Seconds) -> u32 {
+        self.age(now).saturating_sub(self.entry.ttl)
+    }
+
+    #[inline]
+    pub fn is_near_expiry(&self, now: Seconds) -> bool {
+        self.entry.ttl.saturating_sub(self.age(now)) <= self.entry.ttl / PREFETCH_SHARE
+    }
+
+    /// True for the first caller only.
+    #[inline]
+    pub fn claim_refresh(&self) -> bool {
+        !self.entry.is_being_refreshed.load(Relaxed) && !self.entry.is_being_refreshed.swap(true, Relaxed)
+    }
+
+    pub fn unpack(&self, question: &Question, now: Seconds) -> Option<Answer> {
+        let (records, authority) = self.packed.unpack(question, self.age(now))?;
+        let is_denial = self.entry.outcome & DENIAL_FLAG != 0;
+        let answer = Answer::new(records, self.security(), Stamps::from_bytes(self.stamps));
+        Some(Answer { rcode: self.rcode(), authority, is_denial, ..answer })
+    }
+}

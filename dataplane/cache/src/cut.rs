@@ -1,0 +1,204 @@
+//! One value for a delegation, whichever kind of record gave it.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use smallvec::SmallVec;
+use zonecut_dnssec::Weakness;
+use zonecut_wire::codes::DNS_PORT;
+use zonecut_wire::{Name, RdataList};
+
+use crate::lease::Lease;
+use crate::{Seconds, Stamp, Stamps};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    RootHints,
+    Ns,
+    Ideleg,
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::RootHints => "root hints",
+            Self::Ns => "NS",
+            Self::Ideleg => "IDELEG",
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Server {
+    pub name: Name,
+    /// Glue or hints. Without any, the name has to be resolved.
+    pub addresses: SmallVec<[IpAddr; 2]>,
+    /// Lower is tried first.
+    pub priority: u32,
+    pub port: u16,
+}
+
+impl Server {
+    pub fn new(name: Name, addresses: impl IntoIterator<Item = IpAddr>) -> Self {
+        Self { name, addresses: addresses.into_iter().collect(), priority: 0, port: DNS_PORT }
+    }
+
+    pub fn any_shared(some: &[Self], others: &[Self]) -> bool {
+        some.iter().any(|server| others.iter().any(|other| other.name == server.name))
+    }
+
+    fn heap_bytes(servers: &[Self]) -> usize {
+        let bytes = |server: &Self| size_of::<Self>() + server.name.wire().len() + size_of_val(&*server.addresses);
+        servers.iter().map(bytes).sum()
+    }
+}
+
+/// Whether the chain of trust goes on into the child.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signing {
+    /// The DS records are validated.
+    Signed,
+    Insecure(Option<Weakness>),
+    /// The parent's word could not be validated. Only a client that set CD gets past such a cut.
+    Unproven,
+}
+
+/// What a parent says about a child.
+#[derive(Clone, Debug)]
+pub struct Delegation {
+    pub name: Name,
+    pub source: Source,
+    pub servers: Vec<Server>,
+    pub ds: RdataList,
+    pub signing: Signing,
+}
+
+/// What the parent now says about a cut that we already hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Holds,
+    Changed(Change),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    Withdrawn,
+    Moved,
+    NewServers,
+    NewKeys,
+}
+
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Withdrawn => "the parent no longer delegates it",
+            Self::Moved => "the cut is now at another level",
+            Self::NewServers => "all its servers are new",
+            Self::NewKeys => "its DS records are all new, have appeared or have gone",
+        })
+    }
+}
+
+impl Delegation {
+    pub fn root(hints: Vec<Server>) -> Self {
+        let (ds, signing) = (RdataList::default(), Signing::Insecure(None));
+        Self { name: Name::root(), source: Source::RootHints, servers: hints, ds, signing }
+    }
+
+    /// One shared server and one shared DS keep everything cached below the cut.
+    pub fn compare(&self, fresh: &Self) -> Verdict {
+        let keys_continue =
+            (self.ds.is_empty() && fresh.ds.is_empty()) || self.ds.iter().any(|ds| fresh.ds.contains(ds));
+        if self.name != fresh.name {
+            Verdict::Changed(Change::Moved)
+        } else if !Server::any_shared(&self.servers, &fresh.servers) {
+            Verdict::Changed(Change::NewServers)
+        } else if !keys_continue || self.signing != fresh.signing {
+            Verdict::Changed(Change::NewKeys)
+        } else {
+            Verdict::Holds
+        }
+    }
+}
+
+/// What a zone says about its own servers.
+#[derive(Clone, Debug)]
+pub struct ChildView {
+    pub source: Source,
+    /// Empty if the child would not say.
+    pub servers: Vec<Server>,
+    /// Until then the view is preferred to the parent's. Afterwards its names are a last resort.
+    pub until: Seconds,
+}
+
+/// A delegation as it is held. It never changes; a new version replaces it and keeps its lease.
+pub struct Cut {
+    pub parent_side: Delegation,
+    pub child_side: Option<ChildView>,
+    /// Of this cut and all above it, except the root, which no one can withdraw.
+    pub stamps: Stamps,
+    pub(crate) lease: Option<Arc<Lease>>,
+    /// Stays the same while the delegation holds. A cut counts only under the lineage that it was read under.
+    pub(crate) lineage: u64,
+    pub(crate) parent_lineage: u64,
+    /// When the query that gave the referral was sent, in microseconds.
+    pub(crate) read_at: u64,
+    pub(crate) next_child_check: AtomicU32,
+    /// When the parent was first asked after the deadline, in microseconds; 0 if it has not been.
+    pub(crate) doubted_at: AtomicU64,
+}
+
+impl Cut {
+    pub fn name(&self) -> &Name {
+        &self.parent_side.name
+    }
+
+    /// `None` for the root, and for a cut that serves one query only.
+    pub fn stamp(&self) -> Option<Stamp> {
+        self.lease.as_ref().map(|lease| lease.stamp)
+    }
+
+    /// The child's view, while it is preferred.
+    pub fn child_view(&self, now: Seconds) -> Option<&ChildView> {
+        self.child_side.as_ref().filter(|view| now < view.until)
+    }
+
+    /// True for one caller when the child is due to be asked about its servers. The next turn is at `retry`.
+    pub fn claim_child_check(&self, now: Seconds, retry: Seconds) -> bool {
+        self.next_child_check.fetch_update(Relaxed, Relaxed, |due| (due <= now).then_some(retry)).is_ok()
+    }
+
+    /// Notes that the parent is being asked whether this lapsed cut still holds.
+    pub fn doubt(&self, micros: u64) {
+        _ = self.doubted_at.compare_exchange(0, micros, Relaxed, Relaxed);
+    }
+
+    pub fn doubted_at(&self) -> Option<u64> {
+        Some(self.doubted_at.load(Relaxed)).filter(|micros| *micros != 0)
+    }
+
+    /// Brings the deadline forward. Nothing but a new referral moves it back.
+    pub fn shorten(&self, now: Seconds, deadline: Seconds) {
+        if let Some(lease) = &self.lease {
+            lease.shorten(now, deadline);
+        }
+    }
+
+    /// Ends the lease, and with it everything cached at or below the cut. True for the first caller.
+    pub fn revoke(&self) -> bool {
+        self.lease.as_ref().is_some_and(|lease| lease.revoke())
+    }
+
+    pub(crate) fn heap_bytes(&self) -> usize {
+        size_of::<Self>()
+            + size_of::<Lease>()
+            + self.name().wire().len()
+            + self.stamps.as_bytes().len()
+            + self.parent_side.ds.heap_bytes()
+            + Server::heap_bytes(&self.parent_side.servers)
+            + self.child_side.as_ref().map_or(0, |view| Server::heap_bytes(&view.servers))
+    }
+}

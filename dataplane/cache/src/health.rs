@@ -1,0 +1,113 @@
+//! What we know of each server address, whichever zone it is asked about.
+
+use std::net::IpAddr;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use zonecut_table::{Guard, Table, Usage, Value};
+
+use crate::Seconds;
+
+/// Routes change, so what has not been measured for this long is measured anew.
+const MEMORY: Seconds = 900;
+const MAX_ROUND_TRIP_MICROS: u32 = (1 << 24) - 1;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Health {
+    /// Smoothed, in microseconds; 0 if the server has not replied yet.
+    pub round_trip: u32,
+    pub variation: u32,
+    /// Queries in a row that got no reply.
+    pub silences: u8,
+    pub lacks_edns: bool,
+    /// It does not copy the letter case of the question.
+    pub folds_case: bool,
+    /// It is lame for some zone, so the notes are worth a look.
+    pub has_been_lame: bool,
+}
+
+impl Health {
+    /// RFC 6298, section 2.
+    pub fn record_reply(&mut self, micros: u64) {
+        let sample = micros.clamp(1, MAX_ROUND_TRIP_MICROS.into()) as u32;
+        if self.round_trip == 0 {
+            (self.round_trip, self.variation) = (sample, sample / 2);
+        } else {
+            self.variation = (3 * self.variation + self.round_trip.abs_diff(sample)) / 4;
+            self.round_trip = (7 * self.round_trip + sample).div_ceil(8);
+        }
+        self.silences = 0;
+    }
+
+    pub fn record_silence(&mut self) {
+        self.silences = self.silences.saturating_add(1);
+    }
+
+    fn pack(self) -> u64 {
+        let flags = u64::from(self.lacks_edns) | u64::from(self.folds_case) << 1 | u64::from(self.has_been_lame) << 2;
+        u64::from(self.round_trip) | u64::from(self.variation) << 24 | u64::from(self.silences) << 48 | flags << 56
+    }
+
+    fn unpack(word: u64) -> Self {
+        let flag = |bit: u32| word >> (56 + bit) & 1 != 0;
+        Self {
+            round_trip: word as u32 & MAX_ROUND_TRIP_MICROS,
+            variation: (word >> 24) as u32 & MAX_ROUND_TRIP_MICROS,
+            silences: (word >> 48) as u8,
+            lacks_edns: flag(0),
+            folds_case: flag(1),
+            has_been_lame: flag(2),
+        }
+    }
+}
+
+struct Entry {
+    packed: AtomicU64,
+    /// Not moved by use: a busy server's quirks and a dead one's silence must be forgotten too.
+    since: Seconds,
+}
+
+impl Value for Entry {}
+
+pub struct ServerHealth(Table<Entry>);
+
+fn key(address: IpAddr) -> [u8; 16] {
+    match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    }
+}
+
+impl ServerHealth {
+    pub(crate) fn new(bytes: usize) -> Self {
+        Self(Table::new(&[bytes]))
+    }
+
+    fn entry<'g>(&'g self, address: IpAddr, now: Seconds, guard: &'g Guard) -> Option<&'g Entry> {
+        let entry = self.0.get(&key(address), guard)?.value;
+        (now < entry.since + MEMORY).then_some(entry)
+    }
+
+    pub fn get(&self, address: IpAddr, now: Seconds, guard: &Guard) -> Health {
+        self.entry(address, now, guard).map(|entry| Health::unpack(entry.packed.load(Relaxed))).unwrap_or_default()
+    }
+
+    /// Of two racing updates one may be lost, which costs a sample.
+    pub fn update(&self, address: IpAddr, now: Seconds, change: impl FnOnce(&mut Health)) {
+        let guard = Guard::pin();
+        let entry = self.entry(address, now, &guard);
+        let mut health = entry.map(|entry| Health::unpack(entry.packed.load(Relaxed))).unwrap_or_default();
+        change(&mut health);
+        match entry {
+            Some(entry) => entry.packed.store(health.pack(), Relaxed),
+            None => {
+                let entry = Entry { packed: AtomicU64::new(health.pack()), since: now };
+                self.0.insert(&key(address), 0, entry, &[], &guard);
+            }
+        }
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        self.0.usage(0)
+    }
+}

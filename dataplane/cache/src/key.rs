@@ -1,0 +1,50 @@
+use zonecut_wire::{MAX_NAME_LEN, Name, Rtype};
+
+/// Room for a name and the longest suffix, which is a topic and an IPv6 address.
+const CAPACITY: usize = MAX_NAME_LEN + 17;
+
+/// A table key on the stack: a name in lower case, then a few bytes that say what about it.
+#[derive(Clone)]
+pub struct Key {
+    bytes: [u8; CAPACITY],
+    len: usize,
+}
+
+impl Key {
+    pub const EMPTY: Self = Self { bytes: [0; CAPACITY], len: 0 };
+
+    pub(crate) fn new(name: &Name, suffix: &[&[u8]]) -> Self {
+        let mut key = Self::EMPTY;
+        for part in [name.wire()].iter().chain(suffix) {
+            key.bytes[key.len..][..part.len()].copy_from_slice(part);
+            key.len += part.len();
+        }
+        key
+    }
+
+    pub(crate) fn answer(name: &Name, rtype: Rtype) -> Self {
+        Self::new(name, &[&rtype.0.to_be_bytes()])
+    }
+
+    /// Makes this the key of the answer to a checked question section.
+    #[inline]
+    pub fn set_question(&mut self, question: &[u8]) {
+        let name_len = question.len() - 4;
+        self.len = name_len + 2;
+        self.bytes[..name_len].copy_from_slice(&question[..name_len]);
+        // Whole blocks become vector instructions. What lies past the name is overwritten or never read.
+        for block in self.bytes.as_chunks_mut::<16>().0.iter_mut().take(name_len.div_ceil(16)) {
+            *block = block.map(|byte| byte.to_ascii_lowercase());
+        }
+        self.bytes[name_len..self.len].copy_from_slice(&question[name_len..self.len]);
+    }
+
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+
+    pub(crate) fn is_at_or_below(key: &[u8], ancestor: &Name) -> bool {
+        Name::from_wire(key).is_some_and(|name| name.is_at_or_below(ancestor))
+    }
+}

@@ -1,0 +1,95 @@
+//! The one atomic word that a cut owns. Everything cached below the cut is valid only while the word says so.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+
+use crate::sync::AtomicU64;
+
+// From the low end: deadline (32 bits), logarithm of the renewal window (5), two flags, generation (25).
+const WINDOW_SHIFT: u32 = 32;
+const WINDOW_MASK: u64 = 31;
+/// A reader has asked for renewal in this period.
+const RENEWAL_ASKED: u64 = 1 << 37;
+/// A reader has come by since eviction last looked.
+const USED: u64 = 1 << 38;
+const GENERATION_SHIFT: u32 = 39;
+
+/// Ordered from best to worst, so an entry's standing is the greatest of its stamps'.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    Current,
+    /// Past the deadline: the parent must be asked before use.
+    Lapsed,
+    /// Changed, withdrawn, flushed or evicted: never to be used again.
+    Revoked,
+}
+
+#[derive(Default)]
+pub(crate) struct LeaseWord(AtomicU64);
+
+fn generation_of(word: u64) -> u32 {
+    (word >> GENERATION_SHIFT) as u32
+}
+
+/// Readers ask for renewal in the last quarter to half of the period.
+fn period(now: u32, deadline: u32) -> u64 {
+    let window = (deadline.saturating_sub(now) / 2).max(1).ilog2();
+    u64::from(window) << WINDOW_SHIFT | u64::from(deadline)
+}
+
+impl LeaseWord {
+    pub fn generation(&self) -> u32 {
+        generation_of(self.0.load(Acquire))
+    }
+
+    /// `None` once the generation has moved on.
+    pub fn deadline(&self, generation: u32) -> Option<u32> {
+        let word = self.0.load(Acquire);
+        (generation_of(word) == generation).then_some(word as u32)
+    }
+
+    /// The reader's check. It writes only a flag that is clear; `ask_renewal` runs for one reader in each period.
+    #[inline]
+    pub fn read(&self, generation: u32, now: u32, ask_renewal: impl FnOnce()) -> Standing {
+        let word = self.0.load(Acquire);
+        if generation_of(word) != generation {
+            return Standing::Revoked;
+        }
+        let deadline = word as u32;
+        let is_closing = now < deadline && deadline - now <= 1 << (word >> WINDOW_SHIFT & WINDOW_MASK);
+        let flags = if is_closing { USED | RENEWAL_ASKED } else { USED };
+        if word & flags != flags
+            && self.0.compare_exchange(word, word | flags, Relaxed, Relaxed).is_ok()
+            && !word & flags & RENEWAL_ASKED != 0
+        {
+            ask_renewal();
+        }
+        if now < deadline { Standing::Current } else { Standing::Lapsed }
+    }
+
+    fn change(&self, generation: u32, change: impl Fn(u64) -> Option<u64>) -> bool {
+        let checked = |word| if generation_of(word) == generation { change(word) } else { None };
+        self.0.fetch_update(AcqRel, Acquire, checked).is_ok()
+    }
+
+    /// Starts a new period. False if the lease was revoked, which nothing undoes.
+    pub fn renew(&self, generation: u32, now: u32, deadline: u32) -> bool {
+        self.change(generation, |word| {
+            Some(u64::from(generation) << GENERATION_SHIFT | word & USED | period(now, deadline))
+        })
+    }
+
+    /// Moves the deadline earlier, never later.
+    pub fn shorten(&self, generation: u32, now: u32, deadline: u32) {
+        let kept = !0 << GENERATION_SHIFT | USED;
+        self.change(generation, |word| (deadline < word as u32).then(|| word & kept | period(now, deadline)));
+    }
+
+    /// True for the one caller that ends the generation.
+    pub fn revoke(&self, generation: u32) -> bool {
+        self.change(generation, |_| Some((u64::from(generation) + 1) << GENERATION_SHIFT))
+    }
+
+    pub fn take_use(&self, generation: u32) -> bool {
+        self.change(generation, |word| (word & USED != 0).then_some(word & !USED))
+    }
+}

@@ -1,0 +1,101 @@
+//! Everything that the workers share: answers, cuts and their leases, zone keys, denial ranges and server health.
+//!
+//! Time is an argument throughout, in seconds on the resolver's own monotonic clock.
+#![forbid(unsafe_code)]
+
+mod answer;
+mod answers;
+mod cut;
+mod cuts;
+mod health;
+mod key;
+mod lease;
+mod lease_word;
+mod notes;
+mod packed;
+mod ranges;
+mod sync;
+mod zone_keys;
+
+use std::sync::Arc;
+
+pub use answer::Answer;
+pub use answers::{Answers, Cached};
+pub use cut::{Change, ChildView, Cut, Delegation, Server, Signing, Source, Verdict};
+pub use cuts::{Cuts, Descent, Install, Terms};
+pub use health::{Health, ServerHealth};
+pub use key::Key;
+pub use lease::{Leases, Stamp, Stamps};
+pub use lease_word::Standing;
+pub use notes::{Note, Notes, Topic};
+pub use packed::{Packed, PackedView, Sections};
+pub use ranges::{Evidence, Ranges};
+pub use zone_keys::{KeyCache, ZoneKeys};
+pub use zonecut_table::{Guard, Usage};
+use zonecut_wire::Name;
+
+/// Seconds on the resolver's monotonic clock.
+pub type Seconds = u32;
+
+/// Each kind of entry has its own budget, in percent of the whole, so a flood of one kind cannot displace another.
+mod share {
+    pub const ANSWERS: usize = 46;
+    pub const DENIALS: usize = 14;
+    pub const CUTS: usize = 22;
+    pub const LEASES: usize = 3;
+    pub const KEYS: usize = 7;
+    pub const RANGES: usize = 3;
+    pub const NOTES: usize = 3;
+    pub const HEALTH: usize = 2;
+}
+
+pub struct Cache {
+    pub answers: Answers,
+    pub cuts: Cuts,
+    pub leases: Arc<Leases>,
+    pub keys: KeyCache,
+    pub ranges: Ranges,
+    pub notes: Notes,
+    pub health: ServerHealth,
+}
+
+impl Cache {
+    pub fn new(bytes: usize, root: Delegation) -> Self {
+        let share = |percent: usize| bytes / 100 * percent;
+        let leases = Arc::new(Leases::new(share(share::LEASES)));
+        Self {
+            answers: Answers::new(share(share::ANSWERS), share(share::DENIALS)),
+            cuts: Cuts::new(share(share::CUTS), leases.clone(), root),
+            leases,
+            keys: KeyCache::new(share(share::KEYS)),
+            ranges: Ranges::new(share(share::RANGES)),
+            notes: Notes::new(share(share::NOTES)),
+            health: ServerHealth::new(share(share::HEALTH)),
+        }
+    }
+
+    /// Forgets everything at and below `name`, and every answer that leads there.
+    ///
+    /// Revoking the leases also voids answers that are still on their way. The scans are for what lies below `name`
+    /// in a zone above it, and take time in proportion to the cache, so workers do not call this.
+    pub fn flush(&self, name: &Name) {
+        self.cuts.flush(name);
+        self.keys.flush(name);
+        self.ranges.flush(name);
+        self.notes.flush(name);
+        self.answers.flush(name, &self.leases);
+    }
+
+    pub fn usage(&self) -> [(&'static str, Usage); 7] {
+        let [answers, denials] = self.answers.usage();
+        [
+            ("answers", answers),
+            ("denials", denials),
+            ("cuts", self.cuts.usage()),
+            ("keys", self.keys.usage()),
+            ("ranges", self.ranges.usage()),
+            ("notes", self.notes.usage()),
+            ("servers", self.health.usage()),
+        ]
+    }
+}

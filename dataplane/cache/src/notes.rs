@@ -1,0 +1,99 @@
+//! Small facts that steer resolution and expire: what a zone supports, where there is no cut, what has just failed.
+
+use std::net::IpAddr;
+
+use zonecut_table::{Guard, Table, Usage, Value};
+use zonecut_wire::{Name, Rtype};
+
+use crate::{Key, Leases, Seconds, Stamp, Stamps, Standing};
+
+/// What a note about a name is about.
+#[derive(Clone, Copy, Debug)]
+pub enum Topic {
+    /// Whether the zone has a `_deleg` label.
+    DelegLabel,
+    /// The zone's servers do not answer deleg queries.
+    DelegSilence,
+    /// This server puts IDELEG into its referrals for the zone.
+    DelegSupport(IpAddr),
+    /// This server is lame for the zone.
+    Lame(IpAddr),
+    /// The enclosing zone's servers answer for the name themselves.
+    NoCut,
+    /// Resolving the name failed (RFC 9520).
+    Failure { rtype: Rtype, is_checked: bool },
+}
+
+impl Topic {
+    fn key(self, name: &Name) -> Key {
+        let with_address = |topic: u8, address: IpAddr| match address {
+            IpAddr::V4(address) => Key::new(name, &[&[topic], &address.octets()]),
+            IpAddr::V6(address) => Key::new(name, &[&[topic], &address.octets()]),
+        };
+        match self {
+            Self::DelegLabel => Key::new(name, &[&[0]]),
+            Self::DelegSilence => Key::new(name, &[&[1]]),
+            Self::DelegSupport(address) => with_address(2, address),
+            Self::Lame(address) => with_address(3, address),
+            Self::NoCut => Key::new(name, &[&[4]]),
+            Self::Failure { rtype, is_checked } => Key::new(name, &[&[5, is_checked.into()], &rtype.0.to_be_bytes()]),
+        }
+    }
+
+    /// Strangers can cause failures and minimised queries at will, so those cannot displace what we know of zones.
+    fn pool(self) -> usize {
+        usize::from(matches!(self, Self::NoCut | Self::Failure { .. }))
+    }
+}
+
+struct Entry {
+    until: Seconds,
+    stamps_len: u16,
+}
+
+impl Value for Entry {}
+
+pub struct Note<'g> {
+    pub until: Seconds,
+    pub value: &'g [u8],
+    stamps: &'g [u8],
+}
+
+impl Note<'_> {
+    pub fn is_current(&self, leases: &Leases, now: Seconds) -> bool {
+        now < self.until && leases.peek(Stamp::all_in(self.stamps), now) == Standing::Current
+    }
+}
+
+pub struct Notes(Table<Entry>);
+
+impl Notes {
+    pub(crate) fn new(bytes: usize) -> Self {
+        Self(Table::new(&[bytes / 2, bytes / 2]))
+    }
+
+    /// The last note on a topic, current or not.
+    pub fn get<'g>(&'g self, name: &Name, topic: Topic, guard: &'g Guard) -> Option<Note<'g>> {
+        let item = self.0.get(topic.key(name).as_bytes(), guard)?;
+        let (stamps, value) = item.data.split_at(item.value.stamps_len.into());
+        Some(Note { until: item.value.until, value, stamps })
+    }
+
+    pub fn set(&self, name: &Name, topic: Topic, value: &[u8], until: Seconds, stamps: &Stamps) {
+        let Ok(stamps_len) = stamps.as_bytes().len().try_into() else { return };
+        let data = [stamps.as_bytes(), value];
+        self.0.insert(topic.key(name).as_bytes(), topic.pool(), Entry { until, stamps_len }, &data, &Guard::pin());
+    }
+
+    pub fn remove(&self, name: &Name, topic: Topic) {
+        self.0.remove_if(topic.key(name).as_bytes(), &Guard::pin(), |_| true);
+    }
+
+    pub(crate) fn flush(&self, top: &Name) {
+        self.0.retain(|item| !Key::is_at_or_below(item.key, top));
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        (0..2).map(|pool| self.0.usage(pool)).sum()
+    }
+}

@@ -1,0 +1,123 @@
+//! An answer as a prebuilt reply: everything behind the question, in wire form.
+//!
+//! One copy serves clients with and without the DO bit. Its records stand in four runs: answer data, answer signatures,
+//! SOA, and proofs with their signatures. Names point only into the question and the first run, so the DNSSEC runs
+//! can be left out.
+
+use zonecut_wire::{HEADER_LEN, Header, Message, Question, RRset, Reader, RecordView, Rtype, Writer};
+
+use crate::Answer;
+
+const COUNTS_LEN: usize = 8;
+
+pub struct Packed {
+    /// A whole message, whose header's four counts are those of the four runs.
+    message: Vec<u8>,
+    body_start: usize,
+}
+
+/// The counts of the four runs, and their records.
+#[derive(Clone, Copy)]
+pub struct PackedView<'a> {
+    counts: &'a [u8; COUNTS_LEN],
+    body: &'a [u8],
+}
+
+/// How many records a reply gets in its answer and authority sections.
+#[derive(Clone, Copy, Default)]
+pub struct Sections {
+    pub answers: u16,
+    pub authorities: u16,
+}
+
+impl Packed {
+    pub fn new(question: &Question, answer: &Answer) -> Self {
+        let mut writer = Writer::new(Some(question));
+        let body_start = writer.position();
+        let is_soa = |rrset: &&RRset| rrset.rtype == Rtype::SOA;
+        let data: usize = answer.records.iter().map(|rrset| writer.data(rrset)).sum();
+        writer.seal();
+        let signatures: usize = answer.records.iter().map(|rrset| writer.signatures(rrset)).sum();
+        let soa: usize = answer.authority.iter().filter(is_soa).map(|rrset| writer.data(rrset)).sum();
+        let proof = |rrset| if is_soa(&rrset) { 0 } else { writer.data(rrset) } + writer.signatures(rrset);
+        let proofs: usize = answer.authority.iter().map(proof).sum();
+        let [questions, answers, authorities, additionals] =
+            [data, signatures, soa, proofs].map(|count| u16::try_from(count).unwrap_or(u16::MAX));
+        Self {
+            message: writer.finish(Header { questions, answers, authorities, additionals, ..Header::default() }),
+            body_start,
+        }
+    }
+
+    pub fn view(&self) -> PackedView<'_> {
+        let counts = self.message[..HEADER_LEN].last_chunk().expect("a header ends with four counts");
+        PackedView { counts, body: &self.message[self.body_start..] }
+    }
+}
+
+impl<'a> PackedView<'a> {
+    #[inline]
+    pub(crate) fn from_bytes(bytes: &'a [u8]) -> Self {
+        let (counts, body) = bytes.split_first_chunk().unwrap_or((&[0; COUNTS_LEN], &[]));
+        Self { counts, body }
+    }
+
+    pub(crate) fn parts(self) -> [&'a [u8]; 2] {
+        [self.counts, self.body]
+    }
+
+    #[inline]
+    fn runs(self) -> [u16; 4] {
+        std::array::from_fn(|run| u16::from_be_bytes([self.counts[2 * run], self.counts[2 * run + 1]]))
+    }
+
+    #[inline]
+    pub fn sections(self, with_dnssec: bool) -> Sections {
+        let [data, signatures, soa, proofs] = self.runs();
+        if with_dnssec {
+            Sections { answers: data.saturating_add(signatures), authorities: soa.saturating_add(proofs) }
+        } else {
+            Sections { answers: data, authorities: soa }
+        }
+    }
+
+    /// Copies the records to `out`, `age` seconds older. Returns their length, or `None` if they do not fit.
+    #[inline]
+    pub fn copy_to(self, out: &mut [u8], with_dnssec: bool, age: u32) -> Option<usize> {
+        let mut reader = Reader::new(self.body, 0);
+        let mut len = 0;
+        let [data, signatures, soa, proofs] = self.runs();
+        let skipped = if with_dnssec || soa > 0 { signatures } else { 0 };
+        let runs = [(data, true), (skipped, with_dnssec), (soa, true), (if with_dnssec { proofs } else { 0 }, true)];
+        for (count, is_wanted) in runs {
+            for _ in 0..count {
+                let record = reader.record().ok()?;
+                if is_wanted {
+                    len += copy_record(&record, out.get_mut(len..)?, age)?;
+                }
+            }
+        }
+        Some(len)
+    }
+
+    /// The answer and authority sections, `age` seconds older.
+    pub(crate) fn unpack(self, question: &Question, age: u32) -> Option<(Vec<RRset>, Vec<RRset>)> {
+        let Sections { answers, authorities } = self.sections(true);
+        let header = Header { questions: 1, answers, authorities, ..Header::default() };
+        let mut bytes = Writer::new(Some(question)).finish(header);
+        bytes.extend_from_slice(self.body);
+        let mut message = Message::parse(&bytes).ok()?;
+        for rrset in message.answer.iter_mut().chain(&mut message.authority) {
+            rrset.ttl = rrset.ttl.saturating_sub(age);
+        }
+        Some((message.answer, message.authority))
+    }
+}
+
+#[inline]
+fn copy_record(record: &RecordView<'_>, out: &mut [u8], age: u32) -> Option<usize> {
+    let copy = out.get_mut(..record.bytes().len())?;
+    copy.copy_from_slice(record.bytes());
+    copy[record.ttl_offset()..][..4].copy_from_slice(&record.ttl.saturating_sub(age).to_be_bytes());
+    Some(copy.len())
+}

@@ -1,0 +1,178 @@
+//! Validated NSEC and NSEC3 records in their order, from which answers can be made without asking (RFC 8198).
+//!
+//! Finding a range needs a sorted map, so these sit behind locks. Only misses in signed zones come here.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Arc, PoisonError, RwLock, RwLockWriteGuard};
+
+use zonecut_dnssec::records::Nsec3;
+use zonecut_dnssec::{MAX_NSEC3_ITERATIONS, Nsec3Params, Verified};
+use zonecut_table::Usage;
+use zonecut_wire::{Name, RRset, Rtype};
+
+use crate::{Leases, Seconds, Stamps, Standing};
+
+const SHARDS: usize = 8;
+/// A map node, the key in the map and in the queue, and the allocations' headers.
+const OVERHEAD_BYTES: usize = 3 * size_of::<Key>();
+
+/// The zone, the type of the record, and its owner. The order of hashed owners is that of their hashes.
+type Key = (Name, Rtype, Name);
+
+struct Range {
+    record: Verified,
+    /// Missing where the record came with a wildcard answer, and then it serves only such answers.
+    soa: Option<Arc<RRset>>,
+    until: Seconds,
+    stamps: Stamps,
+}
+
+impl Range {
+    fn bytes(&self) -> usize {
+        let soa = self.soa.as_ref().map_or(0, |soa| size_of::<RRset>() + soa.heap_bytes());
+        OVERHEAD_BYTES + size_of::<Self>() + self.record.rrset().heap_bytes() + self.stamps.as_bytes().len() + soa
+    }
+}
+
+#[derive(Default)]
+struct Shard {
+    ranges: BTreeMap<Key, Range>,
+    oldest_first: VecDeque<Key>,
+    bytes: usize,
+    evictions: u64,
+}
+
+impl Shard {
+    /// The record of this zone and type at or before `owner`. Before the first hash comes the last.
+    fn before(&self, zone: &Name, rtype: Rtype, owner: Option<Name>) -> Option<&Range> {
+        let end = match owner {
+            Some(owner) => (zone.clone(), rtype, owner),
+            None => (zone.clone(), Rtype(rtype.0 + 1), Name::root()),
+        };
+        let (key, range) = self.ranges.range(..=end).next_back()?;
+        (key.0 == *zone && key.1 == rtype).then_some(range)
+    }
+}
+
+pub struct Ranges {
+    shards: [RwLock<Shard>; SHARDS],
+    shard_budget: usize,
+    hasher: RandomState,
+}
+
+/// The cached records that bear on a name. Whether they prove anything is for the validator to say.
+#[derive(Default)]
+pub struct Evidence {
+    pub records: Vec<Verified>,
+    pub soa: Option<Arc<RRset>>,
+    pub ttl: u32,
+    pub stamps: Stamps,
+}
+
+impl Ranges {
+    pub(crate) fn new(bytes: usize) -> Self {
+        Self { shards: Default::default(), shard_budget: bytes / SHARDS, hasher: RandomState::new() }
+    }
+
+    fn shard(&self, zone: &Name) -> &RwLock<Shard> {
+        &self.shards[self.hasher.hash_one(zone) as usize % SHARDS]
+    }
+
+    pub fn store(&self, zone: &Name, records: &[Verified], soa: Option<&RRset>, until: Seconds, stamps: &Stamps) {
+        let soa = soa.cloned().map(Arc::new);
+        let mut shard = write(self.shard(zone));
+        for record in records {
+            let key = (zone.clone(), record.rrset().rtype, record.rrset().name.clone());
+            let range = Range { record: record.clone(), soa: soa.clone(), until, stamps: stamps.clone() };
+            shard.bytes += range.bytes();
+            match shard.ranges.insert(key.clone(), range) {
+                Some(old) => shard.bytes -= old.bytes(),
+                None => shard.oldest_first.push_back(key),
+            }
+        }
+        while shard.bytes > self.shard_budget
+            && let Some(key) = shard.oldest_first.pop_front()
+        {
+            shard.bytes -= shard.ranges.remove(&key).map_or(0, |range| range.bytes());
+            shard.evictions += 1;
+        }
+    }
+
+    /// Collects the records for `name`, its closest encloser and the wildcard there. `None` if there are none.
+    pub fn evidence(
+        &self,
+        zone: &Name,
+        name: &Name,
+        leases: &Leases,
+        now: Seconds,
+        may_hash: &dyn Fn() -> bool,
+    ) -> Option<Evidence> {
+        let shard = self.shard(zone).read().unwrap_or_else(PoisonError::into_inner);
+        let mut evidence = Evidence { ttl: u32::MAX, ..Evidence::default() };
+        let mut add = |range: &Range| {
+            let is_current = now < range.until && leases.peek(range.stamps.iter(), now) == Standing::Current;
+            if is_current && !evidence.records.iter().any(|held| held.rrset().name == range.record.rrset().name) {
+                evidence.records.push(range.record.clone());
+                evidence.soa = evidence.soa.take().or(range.soa.clone());
+                evidence.ttl = evidence.ttl.min(range.until - now);
+                evidence.stamps.merge(&range.stamps);
+            }
+            is_current
+        };
+        if let Some(range) = shard.before(zone, Rtype::NSEC, Some(name.clone())).filter(|range| add(range)) {
+            let neighbours = [range.record.rrset().name.clone()].into_iter().chain(range.record.rrset().targets());
+            let encloser =
+                neighbours.map(|neighbour| name.common_ancestor(&neighbour)).max_by_key(Name::label_count)?;
+            if encloser != *name {
+                shard.before(zone, Rtype::NSEC, encloser.wildcard()).map(add);
+            }
+        } else {
+            let last = shard.before(zone, Rtype::NSEC3, None)?;
+            let params = Nsec3::parse(last.record.rrset()).map(|record| Nsec3Params::of(&record))?;
+            let locate = |name: &Name| {
+                let hash = (params.iterations <= MAX_NSEC3_ITERATIONS && may_hash()).then(|| params.hash(name))?;
+                let owner = zone.child(data_encoding::BASE32_DNSSEC.encode(&hash).as_bytes())?;
+                let range = shard.before(zone, Rtype::NSEC3, Some(owner.clone())).unwrap_or(last);
+                Some((range, range.record.rrset().name == owner))
+            };
+            // From the apex down, as far as names are known to exist. The first that is not is the next closer name.
+            let mut encloser = None;
+            for labels in zone.label_count()..=name.label_count() {
+                let (range, is_match) = locate(&name.tail(labels))?;
+                if is_match || labels == zone.label_count() {
+                    encloser = Some(range);
+                } else {
+                    add(range);
+                    add(locate(&name.tail(labels - 1).wildcard()?)?.0);
+                    break;
+                }
+            }
+            add(encloser?);
+        }
+        (!evidence.records.is_empty()).then_some(evidence)
+    }
+
+    /// Also drops the ranges of zones above `top`, since any of them might deny it.
+    pub(crate) fn flush(&self, top: &Name) {
+        let is_kept = |(zone, ..): &Key| !zone.is_at_or_below(top) && !top.is_below(zone);
+        for mut shard in self.shards.iter().map(write) {
+            shard.ranges.retain(|key, _| is_kept(key));
+            shard.oldest_first.retain(is_kept);
+            shard.bytes = shard.ranges.values().map(Range::bytes).sum();
+        }
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        let usage = |shard: RwLockWriteGuard<'_, Shard>| Usage {
+            entries: shard.ranges.len(),
+            bytes: shard.bytes,
+            evictions: shard.evictions,
+        };
+        self.shards.iter().map(write).map(usage).sum()
+    }
+}
+
+fn write(shard: &RwLock<Shard>) -> RwLockWriteGuard<'_, Shard> {
+    shard.write().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,89 @@
+use std::collections::BTreeMap;
+
+use zonecut_wire::{Name, RRset, RdataList, Rtype};
+
+use crate::records::{Dnskey, Ds};
+
+/// Where validation starts, and where it is switched off (RFC 7646). With no anchors nothing is validated.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Anchors {
+    /// DS data. An anchor that was given as a DNSKEY is held as that key's DS.
+    positive: BTreeMap<Name, RdataList>,
+    /// With the Unix time at which each ends, if it does.
+    negative: BTreeMap<Name, Option<u64>>,
+}
+
+/// The anchor that governs a name.
+#[derive(Clone, Copy, Debug)]
+pub enum Trust<'a> {
+    Anchored { zone: &'a Name, ds: &'a RdataList },
+    Suspended { until: Option<u64> },
+    None,
+}
+
+impl Anchors {
+    /// Adds a DS or DNSKEY RRset.
+    pub fn add(&mut self, rrset: &RRset) {
+        let held = self.positive.entry(rrset.name.clone()).or_default();
+        for rdata in rrset.data.iter() {
+            match Dnskey::parse(rdata).filter(|_| rrset.rtype == Rtype::DNSKEY) {
+                Some(key) => held.push(&key.to_ds(&rrset.name)),
+                None => held.push(rdata),
+            }
+        }
+    }
+
+    /// Replaces a zone's anchors. With none left the zone is no trust point any more (RFC 5011, section 5).
+    pub fn set(&mut self, zone: &Name, ds: RdataList) {
+        if ds.is_empty() {
+            self.positive.remove(zone);
+        } else {
+            self.positive.insert(zone.clone(), ds);
+        }
+    }
+
+    pub fn suspend(&mut self, zone: Name, until: Option<u64>) {
+        self.negative.insert(zone, until);
+    }
+
+    pub fn positive(&self) -> impl Iterator<Item = (&Name, &RdataList)> {
+        self.positive.iter()
+    }
+
+    pub fn negative(&self) -> impl Iterator<Item = (&Name, Option<u64>)> {
+        self.negative.iter().map(|(zone, until)| (zone, *until))
+    }
+
+    /// The closest anchor of either kind. At one name the negative one wins.
+    pub fn trust(&self, name: &Name, unix_now: u64) -> Trust<'_> {
+        // Ancestors sort before their descendants, so the last match is the closest.
+        let anchor = self.positive.iter().rfind(|(zone, _)| name.is_at_or_below(zone));
+        let Some((zone, ds)) = anchor else { return Trust::None };
+        let applies = |(suspended, until): &(&Name, &Option<u64>)| {
+            until.is_none_or(|until| unix_now < until)
+                && name.is_at_or_below(suspended)
+                && suspended.is_at_or_below(zone)
+        };
+        match self.negative.iter().rfind(applies) {
+            Some((_, until)) => Trust::Suspended { until: *until },
+            None => Trust::Anchored { zone, ds },
+        }
+    }
+
+    pub fn trusts_root_key(&self, tag: u16) -> bool {
+        let root = self.positive.get(&Name::root());
+        root.is_some_and(|ds| ds.iter().filter_map(Ds::parse).any(|ds| ds.key_tag == tag))
+    }
+
+    /// The zones at and below which data may be judged differently by `other`.
+    /// A set that only gains keys judges nothing worse, so it is no difference.
+    pub fn differences(&self, other: &Self) -> Vec<Name> {
+        let kept =
+            |zone, ds: &RdataList| other.positive.get(zone).is_some_and(|new| ds.iter().all(|ds| new.contains(ds)));
+        let lost = self.positive.iter().filter(|(zone, ds)| !kept(*zone, ds)).map(|(zone, _)| zone);
+        let gained = other.positive.keys().filter(|zone| !self.positive.contains_key(zone));
+        let suspensions = self.negative.keys().chain(other.negative.keys());
+        let moved = suspensions.filter(|zone| self.negative.get(zone) != other.negative.get(zone));
+        lost.chain(gained).chain(moved).cloned().collect()
+    }
+}

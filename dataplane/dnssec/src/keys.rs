@@ -1,0 +1,237 @@
+//! The links of the chain of trust: from DS records to a zone's keys, and from its keys to its records.
+
+use zonecut_wire::codes::CLASS_IN;
+use zonecut_wire::{Name, RRset, RdataList, rdata};
+
+use crate::crypto::{self, PublicKey};
+use crate::records::{Dnskey, Ds, Rrsig};
+use crate::{Bogus, Secure, Security, Weakness};
+
+/// Two keys share a tag by chance, more only by design (CVE-2023-50387).
+const MAX_KEYS_FOR_TAG: usize = 2;
+/// Keys and DS records beyond this are not looked at. Several signers in a rollover need about a dozen.
+const MAX_KEYS: usize = 32;
+/// Signers' clocks may be a little ahead of ours.
+const INCEPTION_LEEWAY: i32 = 300;
+const DNSSEC_PROTOCOL: u8 = 3;
+
+struct Key {
+    tag: u16,
+    algorithm: u8,
+    public: PublicKey,
+}
+
+/// Keys that are trusted to sign for a zone.
+pub struct KeySet {
+    zone: Name,
+    keys: Vec<Key>,
+}
+
+/// What a zone's DS records make of its DNSKEY RRset.
+pub enum EntryPoints {
+    /// One of these must sign the RRset.
+    Keys(KeySet),
+    Insecure(Weakness),
+}
+
+/// One signature and one key that might verify it.
+pub struct Check<'a> {
+    rrset: &'a RRset,
+    signature: Rrsig<'a>,
+    key: &'a Key,
+    now: u32,
+}
+
+/// An RRset with a good signature. Its TTL does not outlast the signature.
+#[derive(Clone, Debug)]
+pub struct Verified {
+    rrset: RRset,
+    key_tag: u16,
+    wildcard_encloser: Option<Name>,
+}
+
+impl KeySet {
+    fn new<'a>(zone: &Name, keys: impl Iterator<Item = Dnskey<'a>>) -> Self {
+        let mut set = Self { zone: zone.clone(), keys: Vec::new() };
+        for key in keys.filter(|key| key.has(Dnskey::ZONE) && key.protocol == DNSSEC_PROTOCOL).take(MAX_KEYS) {
+            let (tag, algorithm) = (key.tag(), key.algorithm);
+            if set.with_tag(tag, algorithm).count() < MAX_KEYS_FOR_TAG {
+                set.keys.push(Key { tag, algorithm, public: PublicKey::parse(&key) });
+            }
+        }
+        set
+    }
+
+    /// All keys of a verified DNSKEY RRset.
+    pub fn from_verified(dnskeys: &Verified) -> Self {
+        Self::new(&dnskeys.rrset.name, unrevoked(&dnskeys.rrset))
+    }
+
+    /// A revoked key, which is only good for proving its own revocation (RFC 5011, section 2.1).
+    pub(crate) fn from_revoked(zone: &Name, key: Dnskey<'_>) -> Self {
+        Self::new(zone, [key].into_iter())
+    }
+
+    /// Why none of these DS records can be used, if that is so (RFC 4035, section 5.2).
+    pub fn weakness_of(ds: &RdataList) -> Option<Weakness> {
+        if usable_ds(ds).next().is_some() {
+            None
+        } else if ds.iter().filter_map(Ds::parse).any(|ds| crypto::supports_algorithm(ds.algorithm)) {
+            Some(Weakness::UnknownDigest)
+        } else {
+            Some(Weakness::UnknownAlgorithm)
+        }
+    }
+
+    /// The keys among `dnskeys` that the trusted `ds` records vouch for.
+    pub fn entry_points(dnskeys: &RRset, ds: &RdataList) -> Result<EntryPoints, Bogus> {
+        if let Some(weakness) = Self::weakness_of(ds) {
+            return Ok(EntryPoints::Insecure(weakness));
+        }
+        let zone = &dnskeys.name;
+        let keys: Vec<_> = unrevoked(dnskeys).take(MAX_KEYS).collect();
+        // SHA-1 counts only where the same key has no better digest (RFC 4509, section 3).
+        let is_sha1 = |ds: &Ds<'_>| ds.digest_type == crypto::DIGEST_SHA1;
+        let is_outranked =
+            |old: &Ds<'_>| is_sha1(old) && usable_ds(ds).any(|new| !is_sha1(&new) && new.key_tag == old.key_tag);
+        let key_for = |ds: Ds<'_>| {
+            keys.iter().filter(|key| ds.names(key)).take(MAX_KEYS_FOR_TAG).find(|key| ds.matches(zone, key)).copied()
+        };
+        let matches: Vec<_> =
+            usable_ds(ds).filter(|ds| !is_outranked(ds)).map(|ds| (ds.key_tag, key_for(ds))).collect();
+        let is_vouched =
+            |key: &Dnskey<'_>| matches.iter().any(|(_, found)| found.is_some_and(|f| f.rdata == key.rdata));
+        let set = Self::new(zone, keys.iter().copied().filter(is_vouched));
+        if set.keys.iter().any(|key| matches!(key.public, PublicKey::Usable(_))) {
+            return Ok(EntryPoints::Keys(set));
+        }
+        // A short key makes the zone insecure only if no DS names another, which could have been stripped.
+        for (tag, key) in matches {
+            match key {
+                None => return Err(Bogus::NoKeyForDs(tag)),
+                Some(key) if !key.has(Dnskey::ZONE) => return Err(Bogus::NotZoneKey(tag)),
+                Some(key) if !matches!(PublicKey::parse(&key), PublicKey::Short) => {
+                    return Err(Bogus::UnusableKey(tag));
+                }
+                Some(_) => {}
+            }
+        }
+        Ok(EntryPoints::Insecure(Weakness::ShortRsaKey))
+    }
+
+    pub fn zone(&self) -> &Name {
+        &self.zone
+    }
+
+    pub fn tags(&self) -> impl Iterator<Item = u16> {
+        self.keys.iter().map(|key| key.tag)
+    }
+
+    /// An upper estimate, since parsed keys live inside the cryptography library.
+    pub fn heap_bytes(&self) -> usize {
+        self.keys.len() * 3072
+    }
+
+    fn with_tag(&self, tag: u16, algorithm: u8) -> impl Iterator<Item = &Key> {
+        self.keys.iter().filter(move |key| key.tag == tag && key.algorithm == algorithm)
+    }
+
+    /// The checks worth running, at least one; or why there is none (RFC 4035, section 5.3.1).
+    /// `now` is in Unix seconds, and is compared in serial arithmetic.
+    pub fn checks<'a>(&'a self, rrset: &'a RRset, now: u32) -> Result<Vec<Check<'a>>, Bogus> {
+        let mut checks = Vec::new();
+        let mut problem = Bogus::Unsigned(rrset.rtype);
+        let is_ours = |signature: &Rrsig<'_>| signature.signer == self.zone && rrset.name.is_at_or_below(&self.zone);
+        for signature in Rrsig::all(rrset).filter(is_ours) {
+            let (rtype, tag) = (rrset.rtype, signature.key_tag);
+            let mut keys = self.with_tag(tag, signature.algorithm).peekable();
+            if keys.peek().is_none() || !crypto::supports_algorithm(signature.algorithm) {
+                if problem == Bogus::Unsigned(rtype) {
+                    problem = Bogus::UnknownKey(rtype, tag);
+                }
+            } else if !(self.zone.label_count()..=rrset.name.label_count()).contains(&signature.labels.into()) {
+                problem = Bogus::BadSignature(rtype, tag);
+            } else if (signature.expiration.wrapping_sub(now) as i32) < 0 {
+                problem = Bogus::Expired(rtype, tag);
+            } else if signature.inception.wrapping_sub(now) as i32 > INCEPTION_LEEWAY {
+                problem = Bogus::NotYetValid(rtype, tag);
+            } else {
+                checks.extend(keys.map(|key| Check { rrset, signature: signature.clone(), key, now }));
+            }
+        }
+        checks.sort_by_key(|check| check.has_short_key());
+        if checks.is_empty() { Err(problem) } else { Ok(checks) }
+    }
+}
+
+fn unrevoked(dnskeys: &RRset) -> impl Iterator<Item = Dnskey<'_>> {
+    dnskeys.data.iter().filter_map(Dnskey::parse).filter(|key| !key.has(Dnskey::REVOKED))
+}
+
+fn usable_ds(ds: &RdataList) -> impl Iterator<Item = Ds<'_>> {
+    let is_usable =
+        |ds: &Ds<'_>| crypto::supports_algorithm(ds.algorithm) && crypto::digest_algorithm(ds.digest_type).is_some();
+    ds.iter().filter_map(Ds::parse).filter(is_usable).take(MAX_KEYS)
+}
+
+impl Check<'_> {
+    /// The zone vouches for a key that is too short to rely on. Such checks come last, and cannot succeed.
+    pub fn has_short_key(&self) -> bool {
+        matches!(self.key.public, PublicKey::Short)
+    }
+
+    /// The costly part: one public-key operation.
+    pub fn run(&self) -> Result<Verified, Bogus> {
+        let Self { rrset, signature, key, now } = self;
+        let PublicKey::Usable(public) = &key.public else { return Err(Bogus::UnusableKey(key.tag)) };
+        let wildcard_encloser = signature.wildcard_encloser(&rrset.name);
+        let wildcard = wildcard_encloser.as_ref().and_then(Name::wildcard);
+        let signed = signed_data(rrset, wildcard.as_ref().unwrap_or(&rrset.name), signature);
+        public.verify_sig(&signed, signature.signature).map_err(|_| Bogus::BadSignature(rrset.rtype, key.tag))?;
+        let ttl = rrset.ttl.min(signature.original_ttl).min(signature.expiration.wrapping_sub(*now));
+        Ok(Verified { rrset: RRset { ttl, ..RRset::clone(rrset) }, key_tag: key.tag, wildcard_encloser })
+    }
+}
+
+/// RFC 4034, section 3.1.8.1.
+fn signed_data(rrset: &RRset, owner: &Name, signature: &Rrsig<'_>) -> Vec<u8> {
+    let mut records: Vec<_> = rrset.data.iter().map(|data| rdata::canonical(rrset.rtype, data)).collect();
+    records.sort_unstable();
+    records.dedup();
+    let mut signed = Vec::with_capacity(256);
+    signed.extend_from_slice(signature.fixed);
+    signed.extend_from_slice(signature.signer.wire());
+    for data in records {
+        signed.extend_from_slice(owner.wire());
+        signed.extend(rrset.rtype.0.to_be_bytes());
+        signed.extend(CLASS_IN.to_be_bytes());
+        signed.extend(signature.original_ttl.to_be_bytes());
+        signed.extend((data.len() as u16).to_be_bytes());
+        signed.extend_from_slice(&data);
+    }
+    signed
+}
+
+impl Verified {
+    pub fn rrset(&self) -> &RRset {
+        &self.rrset
+    }
+
+    pub fn into_rrset(self) -> RRset {
+        self.rrset
+    }
+
+    pub fn key_tag(&self) -> u16 {
+        self.key_tag
+    }
+
+    /// The name whose wildcard this RRset was made from, if any.
+    pub fn wildcard_encloser(&self) -> Option<&Name> {
+        self.wildcard_encloser.as_ref()
+    }
+
+    /// `None` for an expanded wildcard, which also needs [`Proofs::expansion`](crate::Proofs::expansion).
+    pub fn security(&self) -> Option<Security> {
+        self.wildcard_encloser.is_none().then_some(Security::Secure(Secure(())))
+    }
+}

@@ -1,0 +1,32 @@
+use zonecut_wire::Name;
+
+use crate::denial::Finding;
+use crate::records::Nsec;
+
+pub(crate) struct NsecChain<'a> {
+    pub zone: &'a Name,
+    pub records: Vec<Nsec<'a>>,
+}
+
+impl<'a> NsecChain<'a> {
+    pub fn find(&self, name: &Name) -> Finding<'a> {
+        if let Some(record) = self.records.iter().find(|record| record.owner == name) {
+            return Finding::Exists(record.types);
+        }
+        match self.records.iter().find(|record| self.covers(record, name)) {
+            None => Finding::Unproven,
+            Some(record) if record.next.is_below(name) => Finding::EmptyNonTerminal,
+            Some(record) => {
+                let [before, after] = [record.owner, &record.next].map(|neighbour| name.common_ancestor(neighbour));
+                Finding::Missing { encloser: if after.is_below(&before) { after } else { before }, is_opt_out: false }
+            }
+        }
+    }
+
+    fn covers(&self, record: &Nsec<'_>, name: &Name) -> bool {
+        let is_last = record.next == *self.zone;
+        record.owner < name
+            && (is_last || *name < record.next)
+            && !(name.is_below(record.owner) && record.types.hides_descendants())
+    }
+}

@@ -1,0 +1,167 @@
+//! S3-FIFO, counted in bytes. A new entry waits in a small queue, and moves to the main one only if it is used there,
+//! so a flood of names that are asked once cannot push out what is popular.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::entry::{Entry, EntryPtr, Value};
+
+const SMALL: u8 = 0;
+const MAIN: u8 = 1;
+const SMALL_SHARE: usize = 10;
+/// One ghost for this many bytes of the budget: about one for each entry of the main queue.
+const BYTES_FOR_GHOST: usize = 160;
+/// Readers can keep every entry in use, so the search for an unused one is bounded.
+const MAX_SECOND_CHANCES: usize = 256;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub entries: usize,
+    pub bytes: usize,
+    pub evictions: u64,
+}
+
+impl std::iter::Sum for Usage {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |sum, part| Self {
+            entries: sum.entries + part.entries,
+            bytes: sum.bytes + part.bytes,
+            evictions: sum.evictions + part.evictions,
+        })
+    }
+}
+
+/// A list threaded through the entries' headers. An entry leaves it before it is retired, so all in it are alive.
+struct Queue<V> {
+    oldest: Option<EntryPtr<V>>,
+    newest: Option<EntryPtr<V>>,
+    bytes: usize,
+}
+
+impl<V: Value> Queue<V> {
+    fn member<'g>(entry: Option<EntryPtr<V>>) -> Option<Entry<'g, V>> {
+        // SAFETY: members are alive, and the caller is pinned, so one that it retires stays readable until it unpins.
+        entry.map(|entry| unsafe { entry.assume_alive() })
+    }
+
+    fn push(&mut self, entry: Entry<'_, V>) {
+        entry.header().older.set(self.newest);
+        entry.header().newer.set(None);
+        match Self::member(self.newest.replace(entry.0)) {
+            Some(before) => before.header().newer.set(Some(entry.0)),
+            None => self.oldest = Some(entry.0),
+        }
+        self.bytes += entry.weight();
+    }
+
+    fn remove(&mut self, entry: Entry<'_, V>) {
+        let (older, newer) = (entry.header().older.get(), entry.header().newer.get());
+        match Self::member(older) {
+            Some(older) => older.header().newer.set(newer),
+            None => self.oldest = newer,
+        }
+        match Self::member(newer) {
+            Some(newer) => newer.header().older.set(older),
+            None => self.newest = older,
+        }
+        self.bytes -= entry.weight();
+    }
+}
+
+/// The entries that share one budget.
+pub(crate) struct Pool<V> {
+    number: u8,
+    budget: usize,
+    queues: [Queue<V>; 2],
+    /// Fingerprints of keys that left the small queue unused. One that comes back goes straight to the main queue.
+    ghosts: Vec<u16>,
+    ghost_count: usize,
+    entries: usize,
+    evictions: u64,
+}
+
+impl<V: Value> Pool<V> {
+    pub fn new(number: u8, budget: usize) -> Self {
+        let ghost_count = (budget / BYTES_FOR_GHOST).max(1);
+        Self {
+            number,
+            budget: budget.saturating_sub(ghost_count * size_of::<u16>()),
+            queues: [SMALL, MAIN].map(|_| Queue { oldest: None, newest: None, bytes: 0 }),
+            ghosts: Vec::new(),
+            ghost_count,
+            entries: 0,
+            evictions: 0,
+        }
+    }
+
+    pub fn number_of(entry: Entry<'_, V>) -> usize {
+        usize::from(entry.header().queue.get() >> 1)
+    }
+
+    pub fn is_in_main(entry: Entry<'_, V>) -> bool {
+        entry.header().queue.get() & 1 == MAIN
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage { entries: self.entries, bytes: self.bytes(), evictions: self.evictions }
+    }
+
+    fn bytes(&self) -> usize {
+        self.queues.iter().map(|queue| queue.bytes).sum()
+    }
+
+    pub fn can_hold(&self, entry: Entry<'_, V>) -> bool {
+        entry.weight() <= self.budget
+    }
+
+    fn ghost_of(&self, entry: Entry<'_, V>) -> (usize, u16) {
+        let hash = entry.header().short_hash;
+        (hash as usize % self.ghost_count, (hash >> 16) as u16 | 1)
+    }
+
+    pub fn admit(&mut self, entry: Entry<'_, V>, is_proven: bool) {
+        let (place, fingerprint) = self.ghost_of(entry);
+        let is_back = self.ghosts.get(place) == Some(&fingerprint);
+        self.push(entry, if is_proven || is_back { MAIN } else { SMALL });
+    }
+
+    fn push(&mut self, entry: Entry<'_, V>, queue: u8) {
+        entry.header().queue.set(self.number << 1 | queue);
+        self.queues[usize::from(queue)].push(entry);
+        self.entries += 1;
+    }
+
+    pub fn remove(&mut self, entry: Entry<'_, V>) {
+        self.queues[usize::from(Self::is_in_main(entry))].remove(entry);
+        self.entries -= 1;
+    }
+
+    pub fn evict(&mut self, entry: Entry<'_, V>) {
+        if !Self::is_in_main(entry) {
+            let (place, fingerprint) = self.ghost_of(entry);
+            self.ghosts.resize(self.ghost_count, 0);
+            self.ghosts[place] = fingerprint;
+        }
+        self.remove(entry);
+        self.evictions += 1;
+        entry.item().value.evicted();
+    }
+
+    /// The next entry to evict, or `None` once `wanted` more bytes fit.
+    pub fn victim<'g>(&mut self, wanted: usize) -> Option<Entry<'g, V>> {
+        let mut chances = MAX_SECOND_CHANCES;
+        while self.bytes() + wanted > self.budget {
+            let [small, main] = &self.queues;
+            let from_small = small.bytes > self.budget / SMALL_SHARE || main.oldest.is_none();
+            let entry = Queue::member(if from_small { small.oldest } else { main.oldest })?;
+            let uses = entry.header().uses.load(Relaxed).max(entry.item().value.take_outside_use().into());
+            if uses == 0 || chances == 0 {
+                return Some(entry);
+            }
+            chances -= 1;
+            entry.header().uses.store(if from_small { 0 } else { uses - 1 }, Relaxed);
+            self.remove(entry);
+            self.push(entry, MAIN);
+        }
+        None
+    }
+}

@@ -1,0 +1,211 @@
+//! Buckets of one cache line, with eight tagged pointers each. A key has two buckets to choose from.
+
+use std::marker::PhantomData;
+use std::ptr;
+use std::slice;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crate::entry::{Entry, EntryPtr, Value};
+use crate::sync::{AtomicPtr, AtomicU64, Guard};
+
+const SLOTS: usize = 8;
+/// The second bucket is only considered once the first holds this many, so most lookups load one line.
+const PREFERRED_FILL: usize = 6;
+/// Linux gives out addresses above 47 bits only to a process that asks for them.
+const ADDRESS_MASK: u64 = (1 << 48) - 1;
+/// The alignment of buckets frees these bits of their address for the logarithm of their number.
+const SIZE_MASK: usize = 63;
+
+#[repr(align(64))]
+struct Bucket([AtomicU64; SLOTS]);
+
+/// The current buckets of a shard. It owns them and their entries.
+pub(crate) struct SharedIndex<V: Value>(AtomicPtr<Bucket>, PhantomData<V>);
+
+/// Buckets whose entries stay alive for `'g`.
+pub(crate) struct Index<'g, V>(&'g [Bucket], PhantomData<&'g V>);
+
+/// A place for one entry. Only the holder of the shard's lock may write to it.
+pub(crate) struct Slot<'g, V>(&'g AtomicU64, PhantomData<&'g V>);
+
+fn empty_buckets(count: usize) -> Box<[Bucket]> {
+    (0..count).map(|_| Bucket(std::array::from_fn(|_| AtomicU64::new(0)))).collect()
+}
+
+fn pack(buckets: Box<[Bucket]>) -> *mut Bucket {
+    let size = buckets.len().ilog2() as usize;
+    Box::into_raw(buckets).cast::<Bucket>().map_addr(|address| address | size)
+}
+
+#[inline]
+fn unpack(packed: *mut Bucket) -> (*mut Bucket, usize) {
+    (packed.map_addr(|address| address & !SIZE_MASK), 1 << (packed.addr() & SIZE_MASK))
+}
+
+/// # Safety
+/// `packed` must come from `pack`, and no one may use it afterwards.
+unsafe fn free_buckets(packed: *mut Bucket) {
+    let (start, count) = unpack(packed);
+    // SAFETY: these are the pointer and the length of the box that `pack` took apart.
+    drop(unsafe { Box::from_raw(ptr::slice_from_raw_parts_mut(start, count)) });
+}
+
+#[inline]
+fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch is a hint that cannot fault, and every x86-64 processor has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+impl<V: Value> SharedIndex<V> {
+    pub fn new() -> Self {
+        Self(AtomicPtr::new(pack(empty_buckets(1))), PhantomData)
+    }
+
+    #[inline]
+    pub fn load<'g>(&'g self, _guard: &'g Guard) -> Index<'g, V> {
+        let (start, count) = unpack(self.0.load(Acquire));
+        // SAFETY: replaced buckets and removed entries are freed only after the guard has gone.
+        Index(unsafe { slice::from_raw_parts(start, count) }, PhantomData)
+    }
+
+    /// Doubles the buckets, for the holder of the shard's lock. Readers go on in the old ones.
+    pub fn grow(&self, guard: &Guard) {
+        let old = self.load(guard);
+        let buckets = empty_buckets(old.0.len() * 2);
+        let new = Index::<V>(&buckets, PhantomData);
+        for (number, bucket) in old.0.iter().enumerate() {
+            for slot in Index::<V>::slots_of(bucket) {
+                let Some(entry) = slot.entry() else { continue };
+                // An entry keeps its choice of bucket. Each new bucket is then fed by one old one, and has room.
+                let hash = slot.hash_of(entry);
+                let choice = usize::from(old.choices(hash)[0] != number);
+                let free = Index::<V>::slots_of(&buckets[new.choices(hash)[choice]]).find(Slot::is_free);
+                free.expect("a bucket's entries fit its two successors").fill(hash, entry.0);
+            }
+        }
+        let replaced = self.0.swap(pack(buckets), Release).expose_provenance();
+        // SAFETY: only threads that are pinned now can still see the old buckets.
+        guard.defer(move || unsafe { free_buckets(ptr::with_exposed_provenance_mut(replaced)) });
+    }
+}
+
+impl<V: Value> Drop for SharedIndex<V> {
+    fn drop(&mut self) {
+        let packed = self.0.load(Relaxed);
+        let (start, count) = unpack(packed);
+        // SAFETY: nothing borrows the index any more, and each entry is in exactly one slot.
+        unsafe {
+            Index::<V>(slice::from_raw_parts(start, count), PhantomData).entries().for_each(|entry| entry.0.free());
+            free_buckets(packed);
+        }
+    }
+}
+
+impl<'g, V: Value> Index<'g, V> {
+    /// Both come from the low half of the hash, which the entry keeps, so eviction can find its slot.
+    #[inline]
+    fn choices(&self, hash: u64) -> [usize; 2] {
+        [hash as u32, (hash as u32).rotate_left(16)].map(|choice| choice as usize & (self.0.len() - 1))
+    }
+
+    #[inline]
+    fn slots_of(bucket: &'g Bucket) -> impl Iterator<Item = Slot<'g, V>> + use<'g, V> {
+        bucket.0.iter().map(|word| Slot(word, PhantomData))
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.0.len() * SLOTS
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'g, V>> + use<'g, V> {
+        self.0.iter().flat_map(Self::slots_of).filter_map(|slot| slot.entry())
+    }
+
+    /// Both buckets of a hash.
+    pub fn slots(&self, hash: u64) -> impl Iterator<Item = Slot<'g, V>> + use<'g, V> {
+        let buckets = self.0;
+        self.choices(hash).into_iter().flat_map(move |choice| Self::slots_of(&buckets[choice]))
+    }
+
+    /// One bit for each slot with the hash's tag. It has no branch, as the position cannot be predicted.
+    #[inline]
+    fn tagged(bucket: &Bucket, hash: u64) -> u32 {
+        (0..SLOTS).fold(0, |mask, slot| mask | u32::from(bucket.0[slot].load(Relaxed) ^ hash <= ADDRESS_MASK) << slot)
+    }
+
+    #[inline]
+    pub fn find_slot(&self, hash: u64, key: &[u8]) -> Option<(Slot<'g, V>, Entry<'g, V>)> {
+        for choice in self.choices(hash) {
+            let bucket = &self.0[choice];
+            let mut tagged = Self::tagged(bucket, hash);
+            while tagged != 0 {
+                let slot = Slot(&bucket.0[tagged.trailing_zeros() as usize % SLOTS], PhantomData);
+                if let Some(entry) = slot.entry().filter(|entry| entry.item().key == key) {
+                    return Some((slot, entry));
+                }
+                tagged &= tagged - 1;
+            }
+        }
+        None
+    }
+
+    #[inline]
+    pub fn find(&self, hash: u64, key: &[u8]) -> Option<Entry<'g, V>> {
+        self.find_slot(hash, key).map(|(_, entry)| entry)
+    }
+
+    pub fn free_slot(&self, hash: u64) -> Option<Slot<'g, V>> {
+        let [first, second] = self.choices(hash).map(|choice| &self.0[choice]);
+        let fill = |bucket| Self::slots_of(bucket).filter(|slot| !slot.is_free()).count();
+        let stays_first = fill(first) < PREFERRED_FILL || fill(first) <= fill(second);
+        Self::slots_of(if stays_first { first } else { second }).find(Slot::is_free)
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        prefetch(&raw const self.0[self.choices(hash)[0]]);
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, hash: u64) {
+        let [first, second] = self.choices(hash).map(|choice| &self.0[choice]);
+        match first.0.get(Self::tagged(first, hash).trailing_zeros() as usize) {
+            Some(word) => {
+                let entry = ptr::without_provenance::<u8>((word.load(Relaxed) & ADDRESS_MASK) as usize);
+                [0, 64, 111].into_iter().for_each(|offset| prefetch(entry.wrapping_add(offset)));
+            }
+            None => prefetch(ptr::from_ref(second)),
+        }
+    }
+}
+
+impl<'g, V: Value> Slot<'g, V> {
+    #[inline]
+    pub fn entry(&self) -> Option<Entry<'g, V>> {
+        // SAFETY: a slot comes from an `Index<'g>`, whose entries are alive for 'g.
+        EntryPtr::from_address(self.0.load(Acquire) & ADDRESS_MASK).map(|entry| unsafe { entry.assume_alive() })
+    }
+
+    fn is_free(&self) -> bool {
+        self.0.load(Relaxed) == 0
+    }
+
+    /// The bits of the hash that place this slot's entry in the index.
+    fn hash_of(&self, entry: Entry<'_, V>) -> u64 {
+        self.0.load(Relaxed) & !ADDRESS_MASK | u64::from(entry.header().short_hash)
+    }
+
+    pub fn fill(&self, hash: u64, entry: EntryPtr<V>) {
+        assert!(entry.address() <= ADDRESS_MASK, "the allocator gave an address that leaves no room for the tag");
+        self.0.store(hash & !ADDRESS_MASK | entry.address(), Release);
+    }
+
+    pub fn clear(&self) {
+        self.0.store(0, Relaxed);
+    }
+}

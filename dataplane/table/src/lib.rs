@@ -1,0 +1,134 @@
+//! A hash table for caches. Reads take no lock and allocate nothing; each pool of entries stays within a number of
+//! bytes by S3-FIFO eviction. Writers of one shard take turns, which lets the index grow with its contents.
+
+mod entry;
+mod eviction;
+mod index;
+mod shard;
+mod sync;
+
+use std::hash::{BuildHasher, Hasher};
+
+use crossbeam_utils::CachePadded;
+use foldhash::quality::RandomState;
+
+pub use entry::{Item, Value};
+pub use eviction::Usage;
+use index::SharedIndex;
+use shard::{NewEntry, Shard};
+pub use sync::Guard;
+use sync::Mutex;
+
+/// Growing a shard of this size rehashes some thousand entries, well under a millisecond.
+const BYTES_IN_SHARD: usize = 1 << 20;
+const MAX_SHARDS: usize = 4096;
+
+pub struct Table<V: Value> {
+    /// Apart from the locks, so that readers' cache lines stay clean.
+    indexes: Box<[SharedIndex<V>]>,
+    shards: Box<[CachePadded<Mutex<Shard<V>>>]>,
+    /// Keyed anew in each process, since strangers choose the keys.
+    hasher: RandomState,
+}
+
+impl<V: Value> Table<V> {
+    /// One pool for each budget, in bytes. An entry of one pool never evicts one of another.
+    pub fn new(budgets: &[usize]) -> Self {
+        let wanted = (budgets.iter().sum::<usize>() / BYTES_IN_SHARD).clamp(1, MAX_SHARDS);
+        let count = 1 << wanted.ilog2();
+        let shares: Vec<usize> = budgets.iter().map(|budget| budget / count).collect();
+        Self {
+            indexes: (0..count).map(|_| SharedIndex::new()).collect(),
+            shards: (0..count).map(|_| CachePadded::new(Mutex::new(Shard::new(&shares)))).collect(),
+            hasher: RandomState::default(),
+        }
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> u64 {
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(key);
+        hasher.finish()
+    }
+
+    #[inline]
+    fn shard_of(&self, hash: u64) -> usize {
+        (hash >> 32) as usize & (self.indexes.len() - 1)
+    }
+
+    /// First step of a batched lookup: starts loading the key's bucket.
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: u64, guard: &Guard) {
+        self.indexes[self.shard_of(hash)].load(guard).prefetch_bucket(hash);
+    }
+
+    /// Second step of a batched lookup: starts loading the key's entry.
+    #[inline]
+    pub fn prefetch_entry(&self, hash: u64, guard: &Guard) {
+        self.indexes[self.shard_of(hash)].load(guard).prefetch_entry(hash);
+    }
+
+    /// Finds an entry and counts the use.
+    #[inline]
+    pub fn get_hashed<'g>(&'g self, hash: u64, key: &[u8], guard: &'g Guard) -> Option<Item<'g, V>> {
+        let entry = self.indexes[self.shard_of(hash)].load(guard).find(hash, key)?;
+        entry.mark_used();
+        Some(entry.item())
+    }
+
+    pub fn get<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<Item<'g, V>> {
+        self.get_hashed(self.hash(key), key, guard)
+    }
+
+    /// Adds or replaces an entry. Its data is the concatenation of `data`.
+    pub fn insert(&self, key: &[u8], pool: usize, value: V, data: &[&[u8]], guard: &Guard) {
+        self.update(key, pool, data, guard, |_| Some(value));
+    }
+
+    /// Shows `decide` the key's entry and stores what it returns, if anything, with no other writer in between.
+    /// `decide` must not write to this table. An entry too large for its pool only removes the old one.
+    pub fn update(
+        &self,
+        key: &[u8],
+        pool: usize,
+        data: &[&[u8]],
+        guard: &Guard,
+        decide: impl FnOnce(Option<Item<'_, V>>) -> Option<V>,
+    ) {
+        let hash = self.hash(key);
+        self.write(self.shard_of(hash), |shard, index| {
+            if let Some(value) = decide(index.load(guard).find(hash, key).map(|entry| entry.item())) {
+                shard.insert(index, NewEntry { hash, key, pool, value, data }, guard);
+            }
+        });
+    }
+
+    /// Removes the key's entry if `is_unwanted` says so.
+    pub fn remove_if(&self, key: &[u8], guard: &Guard, is_unwanted: impl FnOnce(Item<'_, V>) -> bool) {
+        let hash = self.hash(key);
+        self.write(self.shard_of(hash), |shard, index| shard.remove_if(index, hash, key, guard, is_unwanted));
+    }
+
+    /// Visits every entry and removes those for which `keep` says no. Slow; not for workers.
+    pub fn retain(&self, mut keep: impl FnMut(Item<'_, V>) -> bool) {
+        for index in &self.indexes {
+            let guard = Guard::pin();
+            for entry in index.load(&guard).entries() {
+                let item = entry.item();
+                if !keep(entry.item()) {
+                    self.remove_if(item.key, &guard, |now| std::ptr::eq(now.value, item.value));
+                }
+            }
+            guard.flush();
+        }
+    }
+
+    pub fn usage(&self, pool: usize) -> Usage {
+        (0..self.shards.len()).map(|number| self.write(number, |shard, _| shard.usage(pool))).sum()
+    }
+
+    fn write<T>(&self, number: usize, change: impl FnOnce(&mut Shard<V>, &SharedIndex<V>) -> T) -> T {
+        let mut shard = self.shards[number].lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        change(&mut shard, &self.indexes[number])
+    }
+}

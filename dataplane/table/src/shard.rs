@@ -1,0 +1,103 @@
+//! The writing side of one shard. Having a `&mut Shard` proves that its lock is held.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::entry::{Entry, EntryPtr, Item, Value};
+use crate::eviction::{Pool, Usage};
+use crate::index::{SharedIndex, Slot};
+use crate::sync::Guard;
+
+pub(crate) struct NewEntry<'a, V> {
+    pub hash: u64,
+    pub key: &'a [u8],
+    pub pool: usize,
+    pub value: V,
+    pub data: &'a [&'a [u8]],
+}
+
+pub(crate) struct Shard<V> {
+    pools: Vec<Pool<V>>,
+}
+
+impl<V: Value> Shard<V> {
+    pub fn new(budgets: &[usize]) -> Self {
+        Self { pools: (0..).zip(budgets).map(|(number, budget)| Pool::new(number, *budget)).collect() }
+    }
+
+    pub fn usage(&self, pool: usize) -> Usage {
+        self.pools[pool].usage()
+    }
+
+    pub fn insert(&mut self, index: &SharedIndex<V>, new: NewEntry<'_, V>, guard: &Guard) {
+        let NewEntry { hash, key, pool, value, data } = new;
+        // SAFETY: the entry was just made, and nothing frees it before the guard has gone.
+        let entry = unsafe { EntryPtr::allocate(hash as u32, key, value, data).assume_alive() };
+        if !self.pools[pool].can_hold(entry) {
+            entry.item().value.evicted();
+            // SAFETY: it was never in an index or a queue.
+            unsafe { entry.0.retire(guard) };
+            return self.remove_if(index, hash, key, guard, |_| true);
+        }
+        // The old entry leaves its queue now and its slot only in the final store, so readers always find one.
+        let old = index.load(guard).find_slot(hash, key);
+        if let Some((_, old)) = old {
+            entry.header().uses.store(old.header().uses.load(Relaxed), Relaxed);
+            self.pools[Pool::number_of(old)].remove(old);
+        }
+        while let Some(victim) = self.pools[pool].victim(entry.weight()) {
+            self.evict(index, victim, guard);
+        }
+        self.pools[pool].admit(entry, old.as_ref().is_some_and(|(_, old)| Pool::is_in_main(*old)));
+        match old {
+            Some((slot, old)) => {
+                slot.fill(hash, entry.0);
+                // SAFETY: it has left its queue and its slot.
+                unsafe { old.0.retire(guard) };
+            }
+            None => self.make_slot(index, hash, guard).fill(hash, entry.0),
+        }
+    }
+
+    /// Colliding keys alone never grow the index: when it is mostly empty, one of them has to go.
+    fn make_slot<'g>(&mut self, shared: &'g SharedIndex<V>, hash: u64, guard: &'g Guard) -> Slot<'g, V> {
+        loop {
+            let index = shared.load(guard);
+            if let Some(slot) = index.free_slot(hash) {
+                return slot;
+            }
+            let entries: usize = self.pools.iter().map(|pool| pool.usage().entries).sum();
+            let rivals = index.slots(hash).filter_map(|slot| slot.entry());
+            match rivals.min_by_key(|rival| rival.header().uses.load(Relaxed)) {
+                Some(rival) if entries * 3 < index.capacity() => self.evict(shared, rival, guard),
+                _ => shared.grow(guard),
+            }
+        }
+    }
+
+    fn evict(&mut self, index: &SharedIndex<V>, victim: Entry<'_, V>, guard: &Guard) {
+        let holds_victim = |slot: &Slot<'_, V>| slot.entry().is_some_and(|held| held.0.address() == victim.0.address());
+        let slot = index.load(guard).slots(victim.header().short_hash.into()).find(holds_victim);
+        slot.expect("an entry in a queue is in the index").clear();
+        self.pools[Pool::number_of(victim)].evict(victim);
+        // SAFETY: it has left its slot and its queue.
+        unsafe { victim.0.retire(guard) };
+    }
+
+    pub fn remove_if(
+        &mut self,
+        index: &SharedIndex<V>,
+        hash: u64,
+        key: &[u8],
+        guard: &Guard,
+        is_unwanted: impl FnOnce(Item<'_, V>) -> bool,
+    ) {
+        if let Some((slot, entry)) = index.load(guard).find_slot(hash, key)
+            && is_unwanted(entry.item())
+        {
+            slot.clear();
+            self.pools[Pool::number_of(entry)].remove(entry);
+            // SAFETY: it has left its slot and its queue.
+            unsafe { entry.0.retire(guard) };
+        }
+    }
+}

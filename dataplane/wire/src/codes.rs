@@ -1,0 +1,102 @@
+//! Every code point, assigned or private.
+
+use std::fmt;
+use std::str::FromStr;
+
+macro_rules! code_points {
+    ($(#[$doc:meta])* $kind:ident, $prefix:literal: $($name:ident = $value:literal),* $(,)?) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Default)]
+        pub struct $kind(pub u16);
+
+        impl $kind {
+            $(pub const $name: Self = Self($value);)*
+            const NAMED: &[(&str, u16)] = &[$((stringify!($name), $value)),*];
+        }
+
+        impl fmt::Display for $kind {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                match Self::NAMED.iter().find(|(_, value)| *value == self.0) {
+                    Some((name, _)) => f.write_str(name),
+                    None => write!(f, "{}{}", $prefix, self.0),
+                }
+            }
+        }
+
+        impl fmt::Debug for $kind {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, f)
+            }
+        }
+
+        impl FromStr for $kind {
+            type Err = UnknownCode;
+
+            fn from_str(text: &str) -> Result<Self, UnknownCode> {
+                let upper = text.to_ascii_uppercase();
+                let named = Self::NAMED.iter().find(|(name, _)| *name == upper).map(|(_, value)| *value);
+                let numbered = || upper.strip_prefix($prefix)?.parse().ok();
+                named.or_else(numbered).map(Self).ok_or_else(|| UnknownCode { text: text.into(), prefix: $prefix })
+            }
+        }
+    };
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{text:?} is not a known mnemonic, nor of the form {prefix}123")]
+pub struct UnknownCode {
+    text: String,
+    prefix: &'static str,
+}
+
+code_points! {
+    /// A record type. IDELEG, NS2 and NS2T have no assigned numbers, so theirs are from the private range.
+    Rtype, "TYPE":
+    A = 1, NS = 2, MD = 3, MF = 4, CNAME = 5, SOA = 6, MB = 7, MG = 8, MR = 9, NULL = 10, PTR = 12, HINFO = 13,
+    MINFO = 14, MX = 15, TXT = 16, RP = 17, AFSDB = 18, RT = 21, SIG = 24, PX = 26, AAAA = 28, LOC = 29, NXT = 30,
+    SRV = 33, NAPTR = 35, KX = 36, CERT = 37, DNAME = 39, OPT = 41, DS = 43, SSHFP = 44, IPSECKEY = 45, RRSIG = 46,
+    NSEC = 47, DNSKEY = 48, NSEC3 = 50, NSEC3PARAM = 51, TLSA = 52, SMIMEA = 53, DELEGPARAM = 54, CDS = 59,
+    CDNSKEY = 60, OPENPGPKEY = 61, CSYNC = 62, ZONEMD = 63, SVCB = 64, HTTPS = 65, SPF = 99, TKEY = 249, TSIG = 250,
+    IXFR = 251, AXFR = 252, MAILB = 253, MAILA = 254, ANY = 255, URI = 256, CAA = 257,
+    DELEG = 61440, IDELEG = 65280, NS2 = 65346, NS2T = 65347,
+}
+
+code_points! {
+    /// A response code, with the upper bits from the OPT record.
+    Rcode, "RCODE":
+    NOERROR = 0, FORMERR = 1, SERVFAIL = 2, NXDOMAIN = 3, NOTIMP = 4, REFUSED = 5, YXDOMAIN = 6, NOTAUTH = 9,
+    BADVERS = 16,
+}
+
+code_points! {
+    /// An extended DNS error (RFC 8914).
+    Ede, "EDE":
+    OTHER = 0, UNSUPPORTED_DNSKEY_ALGORITHM = 1, UNSUPPORTED_DS_DIGEST = 2, STALE_ANSWER = 3, DNSSEC_BOGUS = 6,
+    SIGNATURE_EXPIRED = 7, SIGNATURE_NOT_YET_VALID = 8, DNSKEY_MISSING = 9, RRSIGS_MISSING = 10,
+    NO_ZONE_KEY_BIT_SET = 11, NSEC_MISSING = 12, PROHIBITED = 18, STALE_NXDOMAIN_ANSWER = 19,
+    NOT_AUTHORITATIVE = 20, NOT_SUPPORTED = 21, NO_REACHABLE_AUTHORITY = 22, NETWORK_ERROR = 23, INVALID_DATA = 24,
+    UNSUPPORTED_NSEC3_ITERATIONS = 27,
+}
+
+pub const CLASS_IN: u16 = 1;
+pub const DNS_PORT: u16 = 53;
+/// The label below a zone's apex that holds its IDELEG records.
+pub const DELEG_LABEL: &[u8] = b"_deleg";
+/// The prefix of a DNS server's SVCB records (RFC 9461).
+pub const DNS_SERVICE_LABEL: &[u8] = b"_dns";
+
+pub mod edns {
+    pub const FLAG_DO: u16 = 0x8000;
+    pub const OPTION_EXTENDED_ERROR: u16 = 15;
+}
+
+/// SvcParamKeys (RFC 9460, RFC 9461).
+pub mod svc_key {
+    pub const MANDATORY: u16 = 0;
+    pub const ALPN: u16 = 1;
+    pub const NO_DEFAULT_ALPN: u16 = 2;
+    pub const PORT: u16 = 3;
+    pub const IPV4_HINT: u16 = 4;
+    pub const IPV6_HINT: u16 = 6;
+    pub const DOH_PATH: u16 = 7;
+}

@@ -1,0 +1,23 @@
+//! DNS on the wire: names, borrowed views of messages, RRsets, the message writer and the code points.
+#![forbid(unsafe_code)]
+
+pub mod codes;
+mod header;
+mod message;
+mod name;
+mod query;
+pub mod rdata;
+mod reader;
+mod rrset;
+mod svcb;
+mod writer;
+
+pub use codes::{Ede, Rcode, Rtype};
+pub use header::{Flags, HEADER_LEN, Header};
+pub use message::{Edns, Message, Question, answers_query};
+pub use name::{MAX_NAME_LEN, Name, NameError};
+pub use query::{BadQuery, Query};
+pub use reader::{Reader, RecordView, WireError};
+pub use rrset::{RRset, RdataList};
+pub use svcb::Svcb;
+pub use writer::Writer;

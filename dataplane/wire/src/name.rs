@@ -1,0 +1,227 @@
+use std::cmp::Ordering;
+use std::fmt::{self, Write};
+use std::str::FromStr;
+
+use smallvec::SmallVec;
+
+pub const MAX_NAME_LEN: usize = 255;
+const MAX_LABEL_LEN: usize = 63;
+
+/// An absolute domain name in canonical form: uncompressed and in lower case (RFC 4034, section 6.2).
+#[derive(PartialEq, Eq, Hash)]
+pub struct Name(SmallVec<[u8; 40]>);
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NameError {
+    #[error("the name has an empty label")]
+    EmptyLabel,
+    #[error("a label is longer than 63 bytes")]
+    LongLabel,
+    #[error("the name is longer than 255 bytes")]
+    LongName,
+    #[error("a backslash must be followed by a character or by three digits up to 255")]
+    BadEscape,
+    #[error("the name has a space or a character outside ASCII; write international names in their xn-- form")]
+    NotAscii,
+}
+
+impl Name {
+    pub fn root() -> Self {
+        Self::from_canonical(&[0])
+    }
+
+    fn from_canonical(wire: &[u8]) -> Self {
+        Self(SmallVec::from_slice(wire))
+    }
+
+    /// The length of the uncompressed name that `bytes` starts with.
+    #[inline]
+    pub fn measure(bytes: &[u8]) -> Option<usize> {
+        let mut at = 0;
+        loop {
+            match usize::from(*bytes.get(at)?) {
+                0 => return (at < MAX_NAME_LEN).then_some(at + 1),
+                len @ 1..=MAX_LABEL_LEN => at += len + 1,
+                _ => return None,
+            }
+        }
+    }
+
+    /// Reads the uncompressed name that `bytes` starts with.
+    pub fn from_wire(bytes: &[u8]) -> Option<Self> {
+        let mut name = Self::from_canonical(&bytes[..Self::measure(bytes)?]);
+        name.0.make_ascii_lowercase(); // length bytes are below 'A', so they stay
+        Some(name)
+    }
+
+    #[inline]
+    pub fn wire(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn is_root(&self) -> bool {
+        self.0.len() == 1
+    }
+
+    /// The wire form of this name, then of each ancestor up to the root.
+    pub fn suffixes(&self) -> impl Iterator<Item = &[u8]> {
+        std::iter::successors(Some(self.wire()), |rest| (rest[0] != 0).then(|| &rest[usize::from(rest[0]) + 1..]))
+    }
+
+    /// The labels from left to right, without the root's.
+    pub fn labels(&self) -> impl Iterator<Item = &[u8]> {
+        self.suffixes().filter(|rest| rest[0] != 0).map(|rest| &rest[1..=usize::from(rest[0])])
+    }
+
+    pub fn label_count(&self) -> usize {
+        self.suffixes().count() - 1
+    }
+
+    /// Empty for the root.
+    pub fn first_label(&self) -> &[u8] {
+        self.labels().next().unwrap_or_default()
+    }
+
+    /// The root is its own parent.
+    pub fn parent(&self) -> Self {
+        self.suffixes().nth(1).map_or_else(Self::root, Self::from_canonical)
+    }
+
+    /// The last `labels` labels, or the whole name if it has no more.
+    pub fn tail(&self, labels: usize) -> Self {
+        let skipped = self.label_count().saturating_sub(labels);
+        self.suffixes().nth(skipped).map_or_else(Self::root, Self::from_canonical)
+    }
+
+    pub fn is_at_or_below(&self, ancestor: &Self) -> bool {
+        self.suffixes().find(|rest| rest.len() <= ancestor.0.len()) == Some(ancestor.wire())
+    }
+
+    pub fn is_below(&self, ancestor: &Self) -> bool {
+        self.0.len() > ancestor.0.len() && self.is_at_or_below(ancestor)
+    }
+
+    pub fn common_ancestor(&self, other: &Self) -> Self {
+        let shared = self.suffixes().find(|mine| other.suffixes().any(|theirs| theirs == *mine));
+        shared.map_or_else(Self::root, Self::from_canonical)
+    }
+
+    /// Puts a label in front. `None` if the label or the result is too long.
+    pub fn child(&self, label: &[u8]) -> Option<Self> {
+        let len = u8::try_from(label.len()).ok().filter(|len| *len > 0)?;
+        Self::from_wire(&[&[len], label, self.wire()].concat())
+    }
+
+    pub fn wildcard(&self) -> Option<Self> {
+        self.child(b"*")
+    }
+
+    pub fn is_wildcard(&self) -> bool {
+        self.first_label() == b"*"
+    }
+
+    /// Swaps the ancestor `from` for `to`, as a DNAME does. `None` if it is no ancestor or the result is too long.
+    pub fn rebase(&self, from: &Self, to: &Self) -> Option<Self> {
+        let kept = self.is_at_or_below(from).then(|| &self.0[..self.0.len() - from.0.len()])?;
+        Self::from_wire(&[kept, to.wire()].concat())
+    }
+
+    /// Parses presentation format. A name without a final dot is relative to `origin`.
+    pub fn parse_in(text: &str, origin: &Self) -> Result<Self, NameError> {
+        if text == "." {
+            return Ok(Self::root());
+        }
+        let mut wire = vec![0];
+        let mut label_start = 0;
+        let mut bytes = text.bytes();
+        while let Some(byte) = bytes.next() {
+            let byte = match byte {
+                b'.' if wire[label_start] == 0 => return Err(NameError::EmptyLabel),
+                b'.' => {
+                    label_start = wire.len();
+                    wire.push(0);
+                    continue;
+                }
+                b'\\' => unescape(&mut bytes).ok_or(NameError::BadEscape)?,
+                _ if byte.is_ascii_graphic() => byte,
+                _ => return Err(NameError::NotAscii),
+            };
+            if usize::from(wire[label_start]) == MAX_LABEL_LEN {
+                return Err(NameError::LongLabel);
+            }
+            wire[label_start] += 1;
+            wire.push(byte);
+        }
+        if wire.len() == 1 {
+            return Err(NameError::EmptyLabel);
+        }
+        if wire[label_start] != 0 {
+            wire.extend_from_slice(origin.wire());
+        }
+        Self::from_wire(&wire).ok_or(NameError::LongName)
+    }
+}
+
+fn unescape(bytes: &mut impl Iterator<Item = u8>) -> Option<u8> {
+    let first = bytes.next()?;
+    if !first.is_ascii_digit() {
+        return Some(first);
+    }
+    std::str::from_utf8(&[first, bytes.next()?, bytes.next()?]).ok()?.parse().ok()
+}
+
+impl Clone for Name {
+    fn clone(&self) -> Self {
+        Self::from_canonical(&self.0) // one memcpy, where the derived form copies byte by byte
+    }
+}
+
+/// The canonical order of RFC 4034, section 6.1.
+impl Ord for Name {
+    fn cmp(&self, other: &Self) -> Ordering {
+        fn from_the_right(name: &Name) -> impl Iterator<Item = &[u8]> {
+            name.labels().collect::<SmallVec<[&[u8]; 8]>>().into_iter().rev()
+        }
+        from_the_right(self).cmp(from_the_right(other))
+    }
+}
+
+impl PartialOrd for Name {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl FromStr for Name {
+    type Err = NameError;
+
+    fn from_str(text: &str) -> Result<Self, NameError> {
+        Self::parse_in(text, &Self::root())
+    }
+}
+
+/// Escapes all but a few harmless characters, so a stranger's name stays text in a log, JSON or HTML.
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_root() {
+            return f.write_char('.');
+        }
+        for label in self.labels() {
+            for &byte in label {
+                if byte.is_ascii_alphanumeric() || b"-_*/".contains(&byte) {
+                    f.write_char(char::from(byte))?;
+                } else {
+                    write!(f, "\\{byte:03}")?;
+                }
+            }
+            f.write_char('.')?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,97 @@
+//! What record data holds, as far as a resolver must know: where its names are, and how long it is.
+
+use std::net::IpAddr;
+
+use smallvec::SmallVec;
+
+use crate::{Name, Reader, RecordView, Rtype, WireError};
+
+#[derive(Clone, Copy)]
+enum Field {
+    Bytes(usize),
+    Text,
+    Name,
+    Rest,
+}
+
+fn layout(rtype: Rtype) -> &'static [Field] {
+    use Field::{Bytes, Name, Rest, Text};
+    match rtype {
+        Rtype::A => &[Bytes(4)],
+        Rtype::AAAA => &[Bytes(16)],
+        Rtype::NS | Rtype::CNAME | Rtype::PTR | Rtype::DNAME => &[Name],
+        Rtype::MD | Rtype::MF | Rtype::MB | Rtype::MG | Rtype::MR => &[Name],
+        Rtype::SOA => &[Name, Name, Bytes(20)],
+        Rtype::MINFO | Rtype::RP => &[Name, Name],
+        Rtype::MX | Rtype::AFSDB | Rtype::RT | Rtype::KX => &[Bytes(2), Name],
+        Rtype::PX => &[Bytes(2), Name, Name],
+        Rtype::SRV => &[Bytes(6), Name],
+        Rtype::NAPTR => &[Bytes(4), Text, Text, Text, Name],
+        Rtype::SIG | Rtype::RRSIG => &[Bytes(18), Name, Rest],
+        Rtype::NXT | Rtype::NSEC => &[Name, Rest],
+        Rtype::DS | Rtype::DNSKEY => &[Bytes(4), Rest],
+        _ => &[Rest],
+    }
+}
+
+/// Only the types of RFC 1035 may be sent with compressed names (RFC 3597, section 4).
+pub(crate) fn may_compress(rtype: Rtype) -> bool {
+    (Rtype::NS..=Rtype::MX).contains(&rtype)
+}
+
+fn read_plain<'a>(field: Field, reader: &mut Reader<'a>) -> Result<&'a [u8], WireError> {
+    let len = match field {
+        Field::Bytes(len) => len,
+        Field::Text => 1 + usize::from(*reader.rest().first().ok_or(WireError::Short)?),
+        Field::Name => Name::measure(reader.rest()).ok_or(WireError::BadName)?,
+        Field::Rest => reader.rest().len(),
+    };
+    reader.bytes(len)
+}
+
+/// Checks a record's data against its type and appends it to `out` with its names uncompressed.
+pub(crate) fn expand(record: &RecordView<'_>, out: &mut SmallVec<[u8; 256]>) -> Result<(), WireError> {
+    let mut reader = record.rdata_reader();
+    let read = layout(record.rtype).iter().try_for_each(|&field| match field {
+        Field::Name => reader.expand_name(out),
+        _ => read_plain(field, &mut reader).map(|bytes| out.extend_from_slice(bytes)),
+    });
+    if read.is_err() || !reader.rest().is_empty() || out.len() > usize::from(u16::MAX) {
+        return Err(WireError::BadRdata(record.rtype));
+    }
+    Ok(())
+}
+
+/// Visits uncompressed data piece by piece, telling which pieces are names.
+pub(crate) fn for_each_piece(rtype: Rtype, rdata: &[u8], mut visit: impl FnMut(&[u8], bool)) {
+    let mut reader = Reader::new(rdata, 0);
+    for &field in layout(rtype) {
+        let Ok(piece) = read_plain(field, &mut reader) else { break };
+        visit(piece, matches!(field, Field::Name));
+    }
+    visit(reader.rest(), false);
+}
+
+/// The form that is signed (RFC 4034, section 6.2). The name in an NSEC keeps its case (RFC 6840, section 5.1).
+pub fn canonical(rtype: Rtype, rdata: &[u8]) -> SmallVec<[u8; 64]> {
+    let mut out = SmallVec::with_capacity(rdata.len());
+    for_each_piece(rtype, rdata, |piece, is_name| {
+        let start = out.len();
+        out.extend_from_slice(piece);
+        if is_name && rtype != Rtype::NSEC {
+            out[start..].make_ascii_lowercase();
+        }
+    });
+    out
+}
+
+/// The address in an A or AAAA record.
+pub fn address(rdata: &[u8]) -> Option<IpAddr> {
+    let v4 = <[u8; 4]>::try_from(rdata).map(IpAddr::from);
+    v4.or_else(|_| <[u8; 16]>::try_from(rdata).map(IpAddr::from)).ok()
+}
+
+/// The last field of an SOA record: how long denials may be cached (RFC 2308).
+pub fn soa_minimum(rdata: &[u8]) -> Option<u32> {
+    rdata.last_chunk().copied().map(u32::from_be_bytes)
+}

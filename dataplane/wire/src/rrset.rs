@@ -1,0 +1,121 @@
+use std::net::IpAddr;
+
+use smallvec::SmallVec;
+
+use crate::{Name, Rtype, rdata};
+
+/// The uncompressed data of several records in one buffer, without repeats.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct RdataList(SmallVec<[u8; 32]>);
+
+impl RdataList {
+    /// Data beyond 65,535 bytes fits no record, and is left out.
+    pub fn push(&mut self, rdata: &[u8]) {
+        if let Ok(len) = u16::try_from(rdata.len())
+            && !self.contains(rdata)
+        {
+            self.0.reserve(2 + rdata.len());
+            self.0.extend_from_slice(&len.to_be_bytes());
+            self.0.extend_from_slice(rdata);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        let mut rest = &self.0[..];
+        std::iter::from_fn(move || {
+            let (len, tail) = rest.split_first_chunk()?;
+            let (rdata, tail) = tail.split_at(u16::from_be_bytes(*len).into());
+            rest = tail;
+            Some(rdata)
+        })
+    }
+
+    pub fn first(&self) -> Option<&[u8]> {
+        self.iter().next()
+    }
+
+    pub fn contains(&self, rdata: &[u8]) -> bool {
+        self.iter().any(|held| held == rdata)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        if self.0.spilled() { self.0.capacity() } else { 0 }
+    }
+}
+
+impl Clone for RdataList {
+    fn clone(&self) -> Self {
+        Self(SmallVec::from_slice(&self.0))
+    }
+}
+
+impl<'a> FromIterator<&'a [u8]> for RdataList {
+    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(items: I) -> Self {
+        let mut list = Self::default();
+        items.into_iter().for_each(|rdata| list.push(rdata));
+        list
+    }
+}
+
+/// The records of one name and type in class IN, with the signatures that came for them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RRset {
+    pub name: Name,
+    pub rtype: Rtype,
+    pub ttl: u32,
+    /// Empty if only signatures came.
+    pub data: RdataList,
+    pub signatures: RdataList,
+}
+
+impl RRset {
+    pub fn new(name: Name, rtype: Rtype, ttl: u32, rdata: &[u8]) -> Self {
+        Self { name, rtype, ttl, data: RdataList::from_iter([rdata]), signatures: RdataList::default() }
+    }
+
+    /// Files a record in its RRset among `rrsets`. A signature joins the RRset that it covers.
+    pub fn add_record(rrsets: &mut Vec<Self>, name: Name, rtype: Rtype, ttl: u32, rdata: &[u8]) {
+        let covered =
+            rdata.first_chunk().filter(|_| rtype == Rtype::RRSIG).map(|code| Rtype(u16::from_be_bytes(*code)));
+        let rtype = covered.unwrap_or(rtype);
+        let index = rrsets.iter().rposition(|rrset| rrset.rtype == rtype && rrset.name == name).unwrap_or_else(|| {
+            rrsets.push(Self { name, rtype, ttl, data: RdataList::default(), signatures: RdataList::default() });
+            rrsets.len() - 1
+        });
+        let rrset = &mut rrsets[index];
+        rrset.ttl = rrset.ttl.min(ttl); // RFC 2181, section 5.2
+        if covered.is_some() { &mut rrset.signatures } else { &mut rrset.data }.push(rdata);
+    }
+
+    pub fn find<'a>(rrsets: &'a [Self], name: &Name, rtype: Rtype) -> Option<&'a Self> {
+        rrsets.iter().find(|rrset| rrset.is(rtype) && rrset.name == *name)
+    }
+
+    /// Whether this holds records of `rtype`, and not just signatures.
+    pub fn is(&self, rtype: Rtype) -> bool {
+        self.rtype == rtype && !self.data.is_empty()
+    }
+
+    pub fn is_denial_proof(&self) -> bool {
+        self.is(Rtype::NSEC) || self.is(Rtype::NSEC3)
+    }
+
+    /// The names in NS, CNAME or DNAME records.
+    pub fn targets(&self) -> impl Iterator<Item = Name> {
+        self.data.iter().filter_map(Name::from_wire)
+    }
+
+    /// The addresses in A or AAAA records.
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+        let is_address = matches!(self.rtype, Rtype::A | Rtype::AAAA);
+        self.data.iter().filter(move |_| is_address).filter_map(rdata::address)
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.name.wire().len() + self.data.heap_bytes() + self.signatures.heap_bytes()
+    }
+}
