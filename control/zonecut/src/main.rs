@@ -1,1 +1,88 @@
-fn main() {}
+//! The `zonecut` command.
+#![forbid(unsafe_code)]
+
+mod config;
+mod ctl;
+mod daemon;
+mod log;
+mod trace;
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use config::Config;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// An error here is a message for the operator, and ends the command.
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+#[derive(Parser)]
+#[command(version, about)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the resolver in the foreground
+    Serve {
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+        /// Listen here instead of where the config says; may be repeated
+        #[arg(long, value_name = "ADDRESS:PORT")]
+        listen: Vec<SocketAddr>,
+        /// Also log each query that fails
+        #[arg(short, long)]
+        verbose: bool,
+    },
+    /// Check a config and the files that it names
+    Check { file: PathBuf },
+    /// Talk to a running resolver
+    Ctl {
+        /// The `control-socket` of its config
+        #[arg(long, value_name = "PATH")]
+        socket: PathBuf,
+        #[command(subcommand)]
+        request: ctl::Request,
+    },
+    /// Resolve one name with an empty cache, and show the way
+    Trace(trace::Arguments),
+}
+
+/// A reader that has had enough, such as `head`, is no error.
+fn print(text: &str) -> Result<()> {
+    match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Serve { config, listen, verbose } => {
+            let _log = log::start(verbose)?;
+            daemon::run(config, listen)?;
+        }
+        Command::Check { file } => {
+            let config = Config::load(Some(&file))?;
+            config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+            print(&format!("{} is usable: {}", file.display(), config.summary()))?;
+        }
+        Command::Ctl { socket, request } => print(&ctl::send(&socket, &request)?)?,
+        Command::Trace(arguments) => return trace::run(&arguments),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn main() -> ExitCode {
+    run(Arguments::parse().command).unwrap_or_else(|error| {
+        eprintln!("error: {error}");
+        ExitCode::FAILURE
+    })
+}

@@ -166,6 +166,10 @@ impl Cut {
         self.child_side.as_ref().filter(|view| now < view.until)
     }
 
+    pub fn is_child_check_due(&self, now: Seconds) -> bool {
+        self.next_child_check.load(Relaxed) <= now
+    }
+
     /// True for one caller when the child is due to be asked about its servers. The next turn is at `retry`.
     pub fn claim_child_check(&self, now: Seconds, retry: Seconds) -> bool {
         self.next_child_check.fetch_update(Relaxed, Relaxed, |due| (due <= now).then_some(retry)).is_ok()

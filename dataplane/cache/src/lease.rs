@@ -62,6 +62,11 @@ impl Stamps {
         self.0.iter().map(Stamp::from_bytes)
     }
 
+    /// Without the stamp of a cut that has no lease, and so serves one query only.
+    pub fn leased(&self) -> impl Iterator<Item = Stamp> {
+        self.iter().filter(|stamp| *stamp != Stamp::VOID)
+    }
+
     pub(crate) fn add(&mut self, stamp: Stamp) {
         if !self.0.contains(&stamp.to_bytes()) {
             self.0.push(stamp.to_bytes());
@@ -159,6 +164,10 @@ impl Leases {
     /// A lease that was used late in its period, and so is worth renewing before it lapses.
     pub fn next_renewal(&self) -> Option<Stamp> {
         self.renewals.pop()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.words.len()
     }
 
     #[inline]

@@ -4,7 +4,9 @@
 //! SOA, and proofs with their signatures. Names point only into the question and the first run, so the DNSSEC runs
 //! can be left out.
 
-use zonecut_wire::{HEADER_LEN, Header, Message, Question, RRset, Reader, RecordView, Rtype, Writer};
+use std::net::IpAddr;
+
+use zonecut_wire::{HEADER_LEN, Header, Message, Question, RRset, Reader, RecordView, Rtype, Writer, rdata};
 
 use crate::Answer;
 
@@ -100,8 +102,16 @@ impl<'a> PackedView<'a> {
         Some(len)
     }
 
+    /// The addresses among the answer's records.
+    pub fn addresses(self) -> impl Iterator<Item = IpAddr> + 'a {
+        let mut reader = Reader::new(self.body, 0);
+        let records = (0..self.runs()[0]).map_while(move |_| reader.record().ok());
+        let with_address = records.filter(|record| matches!(record.rtype, Rtype::A | Rtype::AAAA));
+        with_address.filter_map(move |record| rdata::address(&self.body[record.rdata]))
+    }
+
     /// The answer and authority sections, `age` seconds older.
-    pub(crate) fn unpack(self, question: &Question, age: u32) -> Option<(Vec<RRset>, Vec<RRset>)> {
+    pub fn unpack(self, question: &Question, age: u32) -> Option<(Vec<RRset>, Vec<RRset>)> {
         let Sections { answers, authorities } = self.sections(true);
         let header = Header { questions: 1, answers, authorities, ..Header::default() };
         let mut bytes = Writer::new(Some(question)).finish(header);

@@ -1,1 +1,153 @@
+//! One thread's UDP traffic in batches, over io_uring, recvmmsg or AF_XDP, and the readiness of its other sockets.
 
+mod address;
+mod bell;
+mod mmsg;
+mod outbox;
+mod pages;
+mod sockets;
+mod system;
+mod uring;
+pub mod xdp;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::BorrowedFd;
+use std::time::Duration;
+
+pub use bell::Bell;
+use outbox::Outbox;
+pub use sockets::{Listener, connect_from};
+pub use system::{is_exhaustion, raise_file_limit, use_exact_timers};
+
+/// Datagrams that are received, answered and sent together.
+pub const BATCH: usize = 64;
+/// The most that a UDP reply holds.
+pub const MAX_REPLY: usize = 1232;
+/// Longer datagrams are cut short. No sound query comes close.
+const MAX_QUERY: usize = 1500;
+/// Tokens from here up are the backends' own.
+const FIRST_OWN_TOKEN: u64 = 1 << 62;
+
+/// The way back to a client.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    pub address: SocketAddr,
+    /// The address that was asked, where the listener is a wildcard.
+    pub local: Option<IpAddr>,
+    pub listener: u16,
+}
+
+pub struct Datagram<'a> {
+    pub query: &'a [u8],
+    pub peer: Peer,
+    pub reply: &'a mut [u8; MAX_REPLY],
+    /// Left at 0, nothing is sent.
+    pub reply_len: usize,
+}
+
+pub type Serve<'s> = dyn FnMut(&mut [Datagram<'_>]) + 's;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    Uring,
+    Mmsg,
+}
+
+enum Poller {
+    Uring(Box<uring::Ring>),
+    Mmsg(Box<mmsg::Epoll>),
+}
+
+/// What has happened since the last look.
+#[derive(Default)]
+pub struct Tally {
+    pub unsent: u64,
+    pub by_xdp: u64,
+}
+
+/// It must stay on the thread that made it.
+pub struct Io {
+    poller: Poller,
+    outbox: Outbox,
+    xdp: Vec<xdp::Socket>,
+    /// Whether an AF_XDP socket may have work left, so that the next turn must not sleep.
+    is_xdp_busy: bool,
+    by_xdp: u64,
+}
+
+impl Io {
+    pub fn new(backend: Backend, listeners: Vec<Listener>, xdp: Vec<xdp::Socket>) -> io::Result<Self> {
+        let poller = match backend {
+            Backend::Uring => Poller::Uring(Box::new(uring::Ring::new(&listeners)?)),
+            Backend::Mmsg => Poller::Mmsg(Box::new(mmsg::Epoll::new(&listeners)?)),
+        };
+        Ok(Self { poller, outbox: Outbox::new(listeners), is_xdp_busy: !xdp.is_empty(), xdp, by_xdp: 0 })
+    }
+
+    /// Whether this kernel, and its sandbox, give us all of io_uring that we use.
+    pub fn probe_uring() -> io::Result<()> {
+        uring::Ring::new(&[]).map(drop)
+    }
+
+    /// Reports `token` once, when `socket` is readable or has failed.
+    pub fn watch(&mut self, socket: BorrowedFd<'_>, token: u64) -> io::Result<()> {
+        self.poller.watch(socket, token)
+    }
+
+    /// For a watched socket that is about to be closed. Its token may still be reported.
+    pub fn unwatch(&mut self, token: u64) {
+        if let Poller::Uring(ring) = &mut self.poller {
+            ring.unwatch(token);
+        }
+    }
+
+    /// Queues the datagram that `write` makes. It leaves at the next turn, or when the batch is full.
+    pub fn send(&mut self, peer: Peer, write: impl FnOnce(&mut [u8; MAX_REPLY]) -> usize) {
+        self.outbox.push(peer, write);
+    }
+
+    pub fn flush(&mut self) {
+        self.outbox.flush();
+    }
+
+    /// Sends what is queued, waits up to `wait` for news, serves the queries and adds the ready tokens to `ready`.
+    pub fn turn(&mut self, wait: Option<Duration>, serve: &mut Serve<'_>, ready: &mut Vec<u64>) -> io::Result<()> {
+        self.outbox.flush();
+        let wait = if self.is_xdp_busy { Some(Duration::ZERO) } else { wait };
+        match &mut self.poller {
+            Poller::Uring(ring) => ring.turn(wait, &mut self.outbox, serve, ready)?,
+            Poller::Mmsg(epoll) => epoll.turn(wait, &mut self.outbox, serve, ready)?,
+        }
+        self.is_xdp_busy = false;
+        for (token, socket) in (FIRST_OWN_TOKEN..).zip(&mut self.xdp) {
+            socket.is_watched &= !ready.contains(&token);
+            let served = socket.serve(&mut self.outbox, serve);
+            self.by_xdp += served as u64;
+            if socket.has_work() {
+                self.is_xdp_busy = true;
+            } else if !std::mem::replace(&mut socket.is_watched, true) {
+                self.poller.watch(socket.fd(), token)?;
+            }
+        }
+        ready.retain(|token| *token < FIRST_OWN_TOKEN);
+        Ok(())
+    }
+
+    pub fn take_tally(&mut self) -> Tally {
+        Tally { unsent: std::mem::take(&mut self.outbox.unsent), by_xdp: std::mem::take(&mut self.by_xdp) }
+    }
+}
+
+impl Poller {
+    fn watch(&mut self, socket: BorrowedFd<'_>, token: u64) -> io::Result<()> {
+        match self {
+            Self::Uring(ring) => ring.watch(socket, token),
+            Self::Mmsg(epoll) => epoll.watch(socket, token),
+        }
+    }
+}
+
+fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
+    if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
+}

@@ -62,6 +62,13 @@ pub(crate) fn expand(record: &RecordView<'_>, out: &mut SmallVec<[u8; 256]>) -> 
     Ok(())
 }
 
+/// Whether uncompressed data has the fields of its type, and fits a record.
+pub fn is_well_formed(rtype: Rtype, rdata: &[u8]) -> bool {
+    let mut reader = Reader::new(rdata, 0);
+    let has_fields = layout(rtype).iter().all(|&field| read_plain(field, &mut reader).is_ok());
+    has_fields && reader.rest().is_empty() && rdata.len() <= usize::from(u16::MAX)
+}
+
 /// Visits uncompressed data piece by piece, telling which pieces are names.
 pub(crate) fn for_each_piece(rtype: Rtype, rdata: &[u8], mut visit: impl FnMut(&[u8], bool)) {
     let mut reader = Reader::new(rdata, 0);

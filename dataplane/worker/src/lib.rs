@@ -1,1 +1,52 @@
+//! One thread's loop. It answers hits, and runs the resolutions of its own misses on a small executor.
+//! The control thread is a worker without listeners.
+#![forbid(unsafe_code)]
 
+mod clock;
+mod executor;
+mod mailbox;
+mod pending;
+mod runtime;
+mod timers;
+mod upstream;
+mod worker;
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+pub use clock::Clock;
+pub use mailbox::Mailbox;
+pub use upstream::blame;
+pub use worker::Worker;
+use zonecut_resolver::{Counters, Endpoint, ExchangeError, Shared, seconds};
+use zonecut_serve::{Access, Moment};
+
+pub type StreamExchange = Pin<Box<dyn Future<Output = Result<Vec<u8>, ExchangeError>> + Send>>;
+
+/// Carries exchanges over connections, on other threads than the workers.
+pub trait Dialer: Send + Sync {
+    /// Dropping the future ends the exchange.
+    fn exchange(&self, endpoint: Endpoint, query: Vec<u8>) -> StreamExchange;
+}
+
+/// What all threads of one server have in common.
+pub struct Commons {
+    pub shared: Arc<Shared>,
+    pub clock: Clock,
+    pub access: ArcSwap<Access>,
+}
+
+impl Commons {
+    #[inline]
+    pub fn with_moment<T>(&self, counters: &Counters, serve: impl FnOnce(&Moment<'_>) -> T) -> T {
+        let (settings, access) = (self.shared.settings.load(), self.access.load());
+        serve(&Moment {
+            cache: &self.shared.cache,
+            settings: &settings,
+            access: &access,
+            counters,
+            now: seconds(self.clock.now()),
+        })
+    }
+}

@@ -1,0 +1,115 @@
+//! Master files (RFC 1035, section 5), with `$TTL`, TTL units and the generic form of RFC 3597.
+
+mod data;
+mod print;
+mod tokens;
+
+use std::path::Path;
+
+pub use data::parse_ttl;
+pub use print::lines;
+use tokens::{Entry, Tokens};
+use zonecut_wire::{Name, RRset, Rtype};
+
+use crate::text::{self, FileError};
+
+/// Ends a file that includes itself.
+const INCLUDE_DEPTH: usize = 8;
+/// For files that give none at all, as trust anchors often do not.
+const DEFAULT_TTL: u32 = 3600;
+
+pub struct Record<'a> {
+    pub name: Name,
+    pub rtype: Rtype,
+    pub ttl: u32,
+    pub data: Vec<u8>,
+    pub file: &'a Path,
+    pub line: usize,
+}
+
+/// An error that it returns is reported with the record's file and line.
+pub type Visitor<'v> = dyn FnMut(Record<'_>) -> Result<(), String> + 'v;
+
+#[derive(Clone)]
+struct State {
+    origin: Name,
+    owner: Option<Name>,
+    default_ttl: Option<u32>,
+    last_ttl: u32,
+    depth: usize,
+}
+
+pub fn read(file: &Path, origin: &Name, visit: &mut Visitor<'_>) -> Result<(), FileError> {
+    parse(&text::read(file)?, file, origin, visit)
+}
+
+/// `file` names the text in errors, and is where `$INCLUDE` starts from.
+pub fn parse(text: &[u8], file: &Path, origin: &Name, visit: &mut Visitor<'_>) -> Result<(), FileError> {
+    State { origin: origin.clone(), owner: None, default_ttl: None, last_ttl: DEFAULT_TTL, depth: 0 }
+        .parse(text, file, visit)
+}
+
+/// For small texts.
+pub fn rrsets(text: &str, origin: &Name) -> Result<Vec<RRset>, FileError> {
+    let mut rrsets = Vec::new();
+    parse(text.as_bytes(), Path::new("text"), origin, &mut |record| {
+        RRset::add_record(&mut rrsets, record.name, record.rtype, record.ttl, &record.data);
+        Ok(())
+    })?;
+    Ok(rrsets)
+}
+
+impl State {
+    fn parse(mut self, text: &[u8], file: &Path, visit: &mut Visitor<'_>) -> Result<(), FileError> {
+        let mut tokens = Tokens::new(text);
+        while let Some(entry) = tokens.next_entry().map_err(|cause| FileError::new(file, tokens.line, cause))? {
+            let here = |cause: String| FileError::new(file, entry.line, cause);
+            let directive = entry.words[0].strip_prefix('$').map(str::to_ascii_uppercase);
+            match (directive.as_deref(), &entry.words[1..]) {
+                (None, _) => self.record(&entry, file).and_then(&mut *visit).map_err(here)?,
+                (Some("ORIGIN"), [name]) => self.origin = data::parse_name(name, &self.origin).map_err(here)?,
+                (Some("TTL"), [ttl]) => {
+                    self.default_ttl = Some(parse_ttl(ttl).ok_or_else(|| here(format!("{ttl:?} is no TTL")))?)
+                }
+                (Some("INCLUDE"), [_] | [_, _]) if self.depth == INCLUDE_DEPTH => {
+                    return Err(here(format!("$INCLUDE is nested more than {INCLUDE_DEPTH} deep")));
+                }
+                (Some("INCLUDE"), [path, origin @ ..]) if origin.len() <= 1 => {
+                    let path = file.with_file_name("").join(path.trim_matches('"'));
+                    let origin =
+                        data::parse_name(origin.first().map_or("@", |name| name), &self.origin).map_err(here)?;
+                    let text = text::read(&path).map_err(|error| here(error.to_string()))?;
+                    Self { origin, depth: self.depth + 1, ..self.clone() }.parse(&text, &path, visit)?;
+                }
+                (Some(_), _) => {
+                    return Err(here("expected `$ORIGIN name`, `$TTL time` or `$INCLUDE file [origin]`".into()));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn record<'f>(&mut self, entry: &Entry<'_>, file: &'f Path) -> Result<Record<'f>, String> {
+        let mut words = &entry.words[..];
+        // No TTL, class or type ends in a dot, so such a word is an owner even in a file that was pasted indented.
+        if !entry.is_indented || words[0].ends_with('.') || words[0] == "@" {
+            self.owner = Some(data::parse_name(&words[0], &self.origin)?);
+            words = &words[1..];
+        }
+        let name = self.owner.clone().ok_or("the first record has no owner name")?;
+        let mut ttl = None;
+        let rtype = loop {
+            let word = words.split_off_first().ok_or("the record has no type")?;
+            if word.starts_with(|letter: char| letter.is_ascii_digit()) && ttl.is_none() {
+                ttl = Some(parse_ttl(word).ok_or_else(|| format!("{word:?} is no TTL"))?);
+            } else if ["CH", "HS"].iter().any(|class| word.eq_ignore_ascii_case(class)) {
+                return Err("only class IN is supported".into());
+            } else if !["IN", "CLASS1"].iter().any(|class| word.eq_ignore_ascii_case(class)) {
+                break word.parse::<Rtype>().map_err(|_| format!("{word:?} is no record type"))?;
+            }
+        };
+        self.last_ttl = ttl.or(self.default_ttl).unwrap_or(self.last_ttl);
+        let data = data::parse(rtype, words, &self.origin).map_err(|cause| format!("bad {rtype} data: {cause}"))?;
+        Ok(Record { name, rtype, ttl: self.last_ttl, data, file, line: entry.line })
+    }
+}

@@ -1,0 +1,92 @@
+//! Splits a master file into entries, and those into words (RFC 1035, section 5.1).
+
+use std::borrow::Cow;
+use std::fmt::Write;
+
+pub(super) struct Entry<'a> {
+    pub line: usize,
+    /// It starts with a blank, and so has the owner of the entry before.
+    pub is_indented: bool,
+    /// Quotes and escapes are still in them.
+    pub words: Vec<Cow<'a, str>>,
+}
+
+pub(super) struct Tokens<'a> {
+    rest: &'a [u8],
+    pub line: usize,
+}
+
+impl<'a> Tokens<'a> {
+    pub fn new(text: &'a [u8]) -> Self {
+        Self { rest: text, line: 1 }
+    }
+
+    pub fn next_entry(&mut self) -> Result<Option<Entry<'a>>, &'static str> {
+        let mut entry = self.start_entry();
+        let mut opened_at = None;
+        while let Some((&byte, tail)) = self.rest.split_first() {
+            match byte {
+                b';' => self.rest = &tail[tail.iter().position(|byte| *byte == b'\n').unwrap_or(tail.len())..],
+                b'(' if opened_at.is_none() => (self.rest, opened_at) = (tail, Some(self.line)),
+                b')' if opened_at.is_some() => (self.rest, opened_at) = (tail, None),
+                b'(' => return Err("a parenthesis is opened inside another"),
+                b')' => return Err("a parenthesis is closed that was not opened"),
+                b' ' | b'\t' | b'\x0c' | b'\x1a' => self.rest = tail,
+                b'\n' => {
+                    (self.rest, self.line) = (tail, self.line + 1);
+                    match opened_at {
+                        None if entry.words.is_empty() => entry = self.start_entry(),
+                        None => return Ok(Some(entry)),
+                        Some(_) => {}
+                    }
+                }
+                _ => entry.words.push(self.word()?),
+            }
+        }
+        if let Some(line) = opened_at {
+            self.line = line;
+            return Err("a parenthesis is never closed");
+        }
+        Ok(Some(entry).filter(|entry| !entry.words.is_empty()))
+    }
+
+    fn start_entry(&self) -> Entry<'a> {
+        Entry {
+            line: self.line,
+            is_indented: matches!(self.rest.first(), Some(b' ' | b'\t')),
+            words: Vec::with_capacity(8),
+        }
+    }
+
+    fn word(&mut self) -> Result<Cow<'a, str>, &'static str> {
+        let (mut len, mut is_quoted) = (0, false);
+        while let Some(byte) = self.rest.get(len) {
+            match byte {
+                b'\n' => break,
+                b' ' | b'\t' | b';' | b'(' | b')' if !is_quoted => break,
+                b'"' => is_quoted = !is_quoted,
+                b'\\' if self.rest.get(len + 1).is_some_and(|next| (b' '..=b'~').contains(next)) => len += 1,
+                b'!'..=b'~' => {}
+                _ if is_quoted => {}
+                _ => {
+                    return Err(
+                        "a control character or one outside ASCII, perhaps a no-break space, stands outside quotes",
+                    );
+                }
+            }
+            len += 1;
+        }
+        let (word, rest) = self.rest.split_at(len);
+        self.rest = rest;
+        match std::str::from_utf8(word) {
+            _ if is_quoted => Err("a quote is not closed on its line"),
+            Ok(text) if word.iter().all(|byte| (b' '..=b'~').contains(byte)) => Ok(text.into()),
+            _ => Ok(word.iter().fold(String::new(), escape_into).into()),
+        }
+    }
+}
+
+fn escape_into(mut text: String, byte: &u8) -> String {
+    _ = if (b' '..=b'~').contains(byte) { text.write_char(char::from(*byte)) } else { write!(text, "\\{byte:03}") };
+    text
+}

@@ -1,0 +1,86 @@
+//! The config file as it is written. A key that is left out is `None`, or has the default that is set here.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use toml::Spanned;
+use zonecut_io::Backend;
+use zonecut_resolver::{IdelegMode, Revalidation};
+use zonecut_wire::Name;
+
+use super::values::{CacheSize, Policy, Text};
+
+macro_rules! tables {
+    ($($table:ident { $($key:ident: $kind:ty,)* })*) => {$(
+        #[derive(Default, Deserialize)]
+        #[serde(default, deny_unknown_fields, rename_all = "kebab-case", expecting = "a table")]
+        pub struct $table {
+            $(pub $key: $kind,)*
+        }
+    )*};
+}
+
+/// With its place in the file, for errors that involve more than the value itself.
+pub type Key<T> = Option<Spanned<T>>;
+
+tables! {
+    File {
+        server: Server,
+        resolver: Resolver,
+        dnssec: Dnssec,
+        delegation: Delegation,
+        encryption: Encryption,
+        cache: Cache,
+        testing: Option<Testing>,
+    }
+    Server {
+        listen: Key<Vec<Text<SocketAddr>>>,
+        workers: Key<NonZeroUsize>,
+        cpus: Key<Vec<usize>>,
+        io: Option<Text<Option<Backend>>>,
+        xdp_interfaces: Vec<String>,
+        allow: Option<Vec<Text<IpNet>>>,
+        control_socket: Key<PathBuf>,
+        metrics: Key<Text<SocketAddr>>,
+    }
+    Resolver {
+        root_hints: Key<PathBuf>,
+        ipv4: Key<bool>,
+        ipv6: Option<bool>,
+        query_loopback: Option<bool>,
+        qname_minimisation: Option<bool>,
+        randomize_case: Option<bool>,
+        special_use_names: Option<bool>,
+    }
+    Dnssec {
+        validate: Option<bool>,
+        trust_anchors: Key<PathBuf>,
+        anchor_state: Key<PathBuf>,
+        negative_trust_anchors: Vec<Text<Name>>,
+        aggressive_nsec: Option<bool>,
+    }
+    Delegation {
+        ideleg: Option<Text<IdelegMode>>,
+        revalidation: Option<Text<Revalidation>>,
+        ns2: Key<bool>,
+        deleg: Key<bool>,
+    }
+    Encryption {
+        policy: Key<Text<Policy>>,
+        ca_file: Key<PathBuf>,
+    }
+    Cache {
+        size: Option<Text<CacheSize>>,
+        min_ttl: Key<u32>,
+        max_ttl: Option<u32>,
+        max_negative_ttl: Option<u32>,
+        prefetch: Option<bool>,
+        serve_stale: Option<bool>,
+    }
+    Testing {
+        start_time: Option<u32>,
+    }
+}

@@ -1,0 +1,99 @@
+//! The config's values that are written as text.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer};
+use zonecut_io::Backend;
+use zonecut_resolver::{IdelegMode, Revalidation};
+use zonecut_wire::Name;
+use zonecut_wire::codes::DNS_PORT;
+
+/// Below this the caches' shares cannot hold one large answer each.
+const LEAST_CACHE_BYTES: usize = 1 << 20;
+
+pub trait FromText: Sized {
+    fn from_text(text: &str) -> Result<Self, String>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Text<T>(pub T);
+
+impl<'de, T: FromText> Deserialize<'de> for Text<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        T::from_text(text.trim()).map(Self).map_err(|cause| serde::de::Error::custom(format!("{text:?}: {cause}")))
+    }
+}
+
+macro_rules! choice {
+    ($kind:ty: $($word:literal => $value:expr),*) => {
+        impl FromText for $kind {
+            fn from_text(text: &str) -> Result<Self, String> {
+                match text.to_ascii_lowercase().as_str() {
+                    $($word => Ok($value),)*
+                    _ => Err(format!("expected one of {:?}", [$($word),*])),
+                }
+            }
+        }
+    };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Policy {
+    Opportunistic,
+    Strict,
+    Off,
+}
+
+choice!(Option<Backend>: "auto" => None, "uring" => Some(Backend::Uring), "mmsg" => Some(Backend::Mmsg));
+choice!(IdelegMode: "after-referral" => Self::AfterReferral, "parallel" => Self::Parallel, "off" => Self::Off);
+choice!(Revalidation: "opportunistic" => Self::Opportunistic, "strict" => Self::Strict, "off" => Self::Off);
+choice!(Policy: "opportunistic" => Self::Opportunistic, "strict" => Self::Strict, "off" => Self::Off);
+
+impl FromText for SocketAddr {
+    fn from_text(text: &str) -> Result<Self, String> {
+        let bare = |_| text.parse::<IpAddr>().map(|ip| Self::new(ip, DNS_PORT));
+        text.parse()
+            .or_else(bare)
+            .map_err(|_| r#"expected an address and port such as "192.0.2.1:53" or "[2001:db8::1]:53""#.into())
+    }
+}
+
+impl FromText for IpNet {
+    fn from_text(text: &str) -> Result<Self, String> {
+        let bare = |_| text.parse::<IpAddr>().map(Self::from);
+        text.parse().or_else(bare).map_err(|_| r#"expected a network such as "192.0.2.0/24" or "2001:db8::/32""#.into())
+    }
+}
+
+impl FromText for Name {
+    fn from_text(text: &str) -> Result<Self, String> {
+        text.parse().map_err(|error| format!("{error}"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CacheSize(pub usize);
+
+impl FromText for CacheSize {
+    fn from_text(text: &str) -> Result<Self, String> {
+        let (number, unit) =
+            text.split_at(text.find(|letter: char| !letter.is_ascii_digit() && letter != '.').unwrap_or(text.len()));
+        let unit = match unit.trim().to_ascii_lowercase().as_str() {
+            "" | "b" => 1.0,
+            "kb" => 1e3,
+            "mb" => 1e6,
+            "gb" => 1e9,
+            "k" | "kib" => 1024.0,
+            "m" | "mib" => 1024f64.powi(2),
+            "g" | "gib" => 1024f64.powi(3),
+            _ => f64::NAN,
+        };
+        match number.parse::<f64>().map(|number| number * unit) {
+            Ok(bytes) if (LEAST_CACHE_BYTES as f64..=1024f64.powi(4)).contains(&bytes) => Ok(Self(bytes as usize)),
+            Ok(bytes) if !bytes.is_nan() => Err("the size must be between 1MiB and 1024GiB".into()),
+            _ => Err(r#"expected a size such as "256MiB" or "4GiB""#.into()),
+        }
+    }
+}

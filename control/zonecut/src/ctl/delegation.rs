@@ -1,0 +1,102 @@
+//! What is held for one cut, for people and for programs.
+
+use std::net::IpAddr;
+
+use data_encoding::HEXUPPER;
+use serde::Serialize;
+use zonecut_cache::{Cache, Seconds, Server, Signing};
+use zonecut_dnssec::records::Ds;
+use zonecut_wire::Name;
+use zonecut_wire::codes::DNS_PORT;
+
+#[derive(Serialize)]
+pub struct ServerView {
+    name: String,
+    addresses: Vec<IpAddr>,
+    port: u16,
+}
+
+#[derive(Serialize)]
+struct View {
+    zone: String,
+    source: String,
+    parent_servers: Vec<ServerView>,
+    /// `None` until the child has been asked.
+    child_servers: Option<Vec<ServerView>>,
+    preferred: &'static str,
+    ds: Vec<String>,
+    signing: &'static str,
+    /// Negative once it has lapsed, and `None` for the root.
+    seconds_to_deadline: Option<i64>,
+}
+
+fn views(servers: &[Server]) -> Vec<ServerView> {
+    servers
+        .iter()
+        .map(|server| ServerView {
+            name: server.name.to_string(),
+            addresses: server.addresses.to_vec(),
+            port: server.port,
+        })
+        .collect()
+}
+
+/// The closest cut at or above `name`, lapsed or not.
+pub fn describe_delegation(cache: &Cache, name: &Name, now: Seconds, as_json: bool) -> String {
+    let cut = (1..=name.label_count())
+        .rev()
+        .find_map(|labels| cache.cuts.get(&name.tail(labels)))
+        .unwrap_or_else(|| cache.cuts.root());
+    let ds = |ds: Ds<'_>| format!("{} {} {} {}", ds.key_tag, ds.algorithm, ds.digest_type, HEXUPPER.encode(ds.digest));
+    let view = View {
+        zone: cut.name().to_string(),
+        source: cut.parent_side.source.to_string(),
+        parent_servers: views(&cut.parent_side.servers),
+        child_servers: cut.child_side.as_ref().map(|view| views(&view.servers)),
+        preferred: if cut.child_view(now).is_some_and(|view| !view.servers.is_empty()) { "child" } else { "parent" },
+        ds: cut.parent_side.ds.iter().filter_map(Ds::parse).map(ds).collect(),
+        signing: if cut.parent_side.signing == Signing::Signed { "validated" } else { "not validated" },
+        seconds_to_deadline: cut
+            .stamp()
+            .and_then(|stamp| cache.leases.deadline(stamp))
+            .map(|deadline| i64::from(deadline) - i64::from(now)),
+    };
+    if as_json { serde_json::to_string_pretty(&view).unwrap_or_default() } else { view.to_text() }
+}
+
+impl View {
+    fn to_text(&self) -> String {
+        let server = |server: &ServerView| {
+            let port = (server.port != DNS_PORT).then(|| format!("port {}", server.port));
+            let words =
+                [server.name.clone()].into_iter().chain(server.addresses.iter().map(IpAddr::to_string)).chain(port);
+            words.collect::<Vec<_>>().join(" ")
+        };
+        let deadline = match self.seconds_to_deadline {
+            None => "none".into(),
+            Some(left @ 1..) => format!("in {left} s"),
+            Some(past) => format!("{} s ago; the parent will be asked before it is used", -past),
+        };
+        let rows = [
+            ("zone", vec![self.zone.clone()]),
+            ("source", vec![self.source.clone()]),
+            ("parent says", self.parent_servers.iter().map(server).collect()),
+            (
+                "child says",
+                self.child_servers
+                    .as_ref()
+                    .map_or(vec!["not asked".into()], |servers| servers.iter().map(server).collect()),
+            ),
+            ("preferred", vec![self.preferred.into()]),
+            ("DS", self.ds.iter().map(|ds| format!("{ds} ({})", self.signing)).collect()),
+            ("deadline", vec![deadline]),
+        ];
+        let row = |(label, lines): (&str, Vec<String>)| {
+            format!(
+                "{label:13}{}\n",
+                if lines.is_empty() { "none".into() } else { lines.join(&format!("\n{:13}", "")) }
+            )
+        };
+        rows.into_iter().map(row).collect()
+    }
+}

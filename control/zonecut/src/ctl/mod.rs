@@ -1,0 +1,69 @@
+//! The control socket's protocol: one line of JSON each way.
+
+mod delegation;
+mod socket;
+mod stats;
+
+use std::io::{BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use clap::Subcommand;
+pub use delegation::describe_delegation;
+use serde::{Deserialize, Serialize};
+pub use socket::ControlSocket;
+pub use stats::stats;
+
+use crate::Result;
+
+#[derive(Subcommand, Serialize, Deserialize)]
+pub enum Request {
+    /// Print the counters as one JSON object
+    Stats,
+    /// Read the config again, and keep the cache
+    Reload,
+    /// Forget everything at and below a name
+    Flush { name: String },
+    /// Show the delegation that is held for a name
+    Delegation {
+        name: String,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Manage negative trust anchors, which switch validation off for a zone
+    #[command(subcommand)]
+    Nta(Nta),
+    /// Move the resolver's clocks forward; needs [testing] in the config
+    SkipTime { seconds: u32 },
+}
+
+#[derive(Subcommand, Serialize, Deserialize)]
+pub enum Nta {
+    /// Stop validating a zone for a while
+    Add {
+        zone: String,
+        /// Seconds, or a time such as 30m or 2d; at most a week
+        #[arg(long, default_value = "1h", value_parser = lifetime)]
+        lifetime: u32,
+    },
+    /// Validate a zone again
+    Remove { zone: String },
+    /// List them, with those of the config
+    List,
+}
+
+fn lifetime(text: &str) -> std::result::Result<u32, &'static str> {
+    zonecut_authority::master::parse_ttl(text).ok_or("expected seconds, or a time such as 30m or 2d")
+}
+
+pub type Reply = std::result::Result<String, String>;
+
+pub fn send(socket: &Path, request: &Request) -> Result<String> {
+    let advice = "is zonecut running, with this `control-socket` in its config?";
+    let mut stream = UnixStream::connect(socket)
+        .map_err(|error| format!("cannot connect to {}: {error}; {advice}", socket.display()))?;
+    stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
+    let reply: Reply = serde_json::from_reader(BufReader::new(stream))
+        .map_err(|error| format!("the resolver gave no reply: {error}"))?;
+    Ok(reply?)
+}

@@ -1,0 +1,64 @@
+use std::fs::Permissions;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixSocket, UnixStream};
+
+use super::{Reply, Request};
+use crate::Result;
+
+const REQUEST_BYTES: u64 = 4096;
+const PATIENCE: Duration = Duration::from_secs(10);
+const BACKLOG: u32 = 64;
+
+/// Dropping it removes the socket's file.
+pub struct ControlSocket {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl ControlSocket {
+    pub fn bind(path: &Path) -> Result<Self> {
+        if std::os::unix::net::UnixStream::connect(path).is_ok() {
+            return Err(format!("another process listens on the control socket {}", path.display()).into());
+        }
+        let bind = || {
+            // Only what a crash has left behind is removed, never a file that is something else.
+            if path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket()) {
+                std::fs::remove_file(path)?;
+            }
+            let socket = UnixSocket::new_stream()?;
+            socket.bind(path)?;
+            std::fs::set_permissions(path, Permissions::from_mode(0o600))?;
+            socket.listen(BACKLOG)
+        };
+        let listener = bind().map_err(|error| format!("cannot make the control socket {}: {error}", path.display()))?;
+        Ok(Self { listener, path: path.into() })
+    }
+
+    pub async fn serve(&self, handle: impl Fn(Request) -> Reply + Clone + 'static) {
+        loop {
+            match self.listener.accept().await {
+                Ok((stream, _)) => drop(tokio::task::spawn_local(converse(stream, handle.clone()))),
+                Err(_) => tokio::time::sleep(zonecut_streams::limits::ACCEPT_PAUSE).await,
+            }
+        }
+    }
+}
+
+async fn converse(mut stream: UnixStream, handle: impl Fn(Request) -> Reply) -> Result<()> {
+    let mut line = String::new();
+    tokio::time::timeout(PATIENCE, BufReader::new((&mut stream).take(REQUEST_BYTES)).read_line(&mut line)).await??;
+    let reply = serde_json::from_str(&line)
+        .map_err(|error| format!("the resolver does not know this request: {error}"))
+        .and_then(handle);
+    Ok(tokio::time::timeout(PATIENCE, stream.write_all(&serde_json::to_vec(&reply)?)).await??)
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        _ = std::fs::remove_file(&self.path);
+    }
+}

@@ -1,0 +1,117 @@
+//! What the running resolver does for `zonecut ctl` and SIGHUP.
+
+use std::sync::Arc;
+
+use zonecut_cache::Delegation;
+use zonecut_resolver::{Settings, seconds};
+use zonecut_serve::Access;
+use zonecut_wire::Name;
+
+use super::Daemon;
+use crate::config::Config;
+use crate::ctl::{self, Nta, Reply, Request};
+
+/// RFC 7646, section 2.1.
+const LONGEST_NTA: u32 = 7 * 86_400;
+/// The clock counts seconds in 32 bits, and must leave room for the longest TTL.
+const MOST_SKIPPED_SECONDS: u64 = 1 << 30;
+
+fn parse(name: &str) -> Result<Name, String> {
+    name.trim().parse().map_err(|error| format!("{name:?} is no domain name: {error}"))
+}
+
+impl Daemon {
+    pub(super) fn obey(&self, request: Request) -> Reply {
+        let cache = &self.commons.shared.cache;
+        match request {
+            Request::Stats => Ok(ctl::stats(&self.threads.counters, cache)),
+            Request::Reload => self.reload(),
+            Request::Flush { name } => {
+                let name = parse(&name)?;
+                cache.flush(&name);
+                Ok(format!("flushed {name}"))
+            }
+            Request::Delegation { name, json } => {
+                Ok(ctl::describe_delegation(cache, &parse(&name)?, seconds(self.commons.clock.now()), json))
+            }
+            Request::Nta(request) => self.manage_nta(request),
+            Request::SkipTime { seconds } => self.skip_time(seconds.into()),
+        }
+    }
+
+    /// A config that cannot be used changes nothing.
+    pub(super) fn reload(&self) -> Reply {
+        let config =
+            Config::load(self.file.as_deref()).map_err(|error| format!("{error}; the old config stays in use"));
+        let config = config.inspect_err(|error| tracing::error!("{error}"))?;
+        let cuts = &self.commons.shared.cache.cuts;
+        if cuts.root().parent_side.servers != config.hints {
+            cuts.set_root(Delegation::root(config.hints.clone()));
+        }
+        self.commons.access.store(Arc::new(Access::new(&config.allow)));
+        self.trust.borrow_mut().reconfigure(&config);
+        self.apply(&config.settings);
+        let restart = self
+            .fixed
+            .changed_keys(&config.fixed)
+            .into_iter()
+            .map(|key| format!("a change of `{key}` needs a restart"));
+        let warnings: Vec<_> = config.warnings.into_iter().chain(restart).collect();
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        tracing::info!("reloaded the config");
+        Ok(["reloaded".into()].into_iter().chain(warnings).collect::<Vec<_>>().join("\n"))
+    }
+
+    /// Puts these settings in force with the current anchors, and forgets what other anchors have judged.
+    pub(super) fn apply(&self, settings: &Settings) {
+        let (shared, anchors) = (&self.commons.shared, self.trust.borrow().anchors());
+        let old = shared.settings.swap(Arc::new(Settings { anchors: anchors.clone(), ..settings.clone() }));
+        old.anchors.differences(&anchors).iter().for_each(|zone| shared.cache.flush(zone));
+    }
+
+    fn manage_nta(&self, request: Nta) -> Reply {
+        let (now, settings) = (self.commons.clock.unix_time(), self.commons.shared.settings.load_full());
+        self.trust.borrow_mut().suspended.retain(|_, until| now < *until);
+        let said = match request {
+            Nta::Add { zone, lifetime: lifetime @ 1..=LONGEST_NTA } => {
+                let zone = parse(&zone)?;
+                self.trust.borrow_mut().suspended.insert(zone.clone(), now + u64::from(lifetime));
+                format!("{zone} is not validated for the next {lifetime} s")
+            }
+            Nta::Add { .. } => {
+                return Err("the lifetime must be between a second and a week; for good, use the config".into());
+            }
+            Nta::Remove { zone } => {
+                let zone = parse(&zone)?;
+                self.trust
+                    .borrow_mut()
+                    .suspended
+                    .remove(&zone)
+                    .ok_or(format!("`nta add` has set no anchor for {zone}"))?;
+                format!("removed the negative trust anchor for {zone}")
+            }
+            Nta::List => {
+                let line = |(zone, until): (&Name, Option<u64>)| {
+                    until
+                        .map_or(format!("{zone} from the config"), |until| format!("{zone} for {} s more", until - now))
+                };
+                let lines: Vec<_> = self.trust.borrow().anchors().negative().map(line).collect();
+                return Ok(if lines.is_empty() { "none".into() } else { lines.join("\n") });
+            }
+        };
+        self.apply(&settings);
+        tracing::info!("{said}");
+        Ok(said)
+    }
+
+    fn skip_time(&self, seconds: u64) -> Reply {
+        if !self.fixed.is_testing {
+            return Err("skip-time is refused, as the config has no [testing] table".into());
+        } else if self.commons.clock.skipped_seconds() + seconds > MOST_SKIPPED_SECONDS {
+            return Err(format!("at most {MOST_SKIPPED_SECONDS} s can be skipped in all"));
+        }
+        self.commons.clock.skip(seconds);
+        self.threads.workers.iter().chain([&self.threads.control]).for_each(|mailbox| mailbox.wake());
+        Ok(format!("skipped {seconds} s"))
+    }
+}

@@ -1,0 +1,63 @@
+//! Binding the listeners, and saying what to do when that fails.
+
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use zonecut_wire::codes::DNS_PORT;
+
+use crate::Result;
+
+/// For a first try without root. 5353 belongs to multicast DNS.
+const FALLBACK_PORT: u16 = 5300;
+
+#[derive(Default)]
+pub struct Listeners {
+    pub addresses: Vec<SocketAddr>,
+    /// For each worker, one for each address.
+    pub udp: Vec<Vec<zonecut_io::Listener>>,
+    /// For each stream thread.
+    pub tcp: Vec<Vec<zonecut_streams::Listener>>,
+}
+
+pub fn explain(address: SocketAddr, error: &io::Error) -> String {
+    let advice = match error.kind() {
+        ErrorKind::AddrInUse => {
+            format!("`ss -lntup 'sport = {}'` shows who has it; stop that, or choose another port", address.port())
+        }
+        ErrorKind::PermissionDenied => "run as root, grant CAP_NET_BIND_SERVICE, or choose a port above 1023".into(),
+        ErrorKind::AddrNotAvailable => "no interface has this address; see `ip address`".into(),
+        _ => "check the address in the config".into(),
+    };
+    format!("cannot listen on {address}: {error}; {advice}")
+}
+
+impl Listeners {
+    /// Without addresses it takes loopback, on another port if 53 is not to be had.
+    pub fn bind(addresses: Option<Vec<SocketAddr>>, workers: usize, stream_threads: usize) -> Result<Self> {
+        let mut listeners = Self::default();
+        listeners.udp.resize_with(workers, Vec::new);
+        listeners.tcp.resize_with(stream_threads, Vec::new);
+        if let Some(addresses) = addresses {
+            addresses.into_iter().try_for_each(|address| listeners.add(address))?;
+            return Ok(listeners);
+        }
+        if let Err(error) = listeners.add((Ipv4Addr::LOCALHOST, DNS_PORT).into()) {
+            tracing::warn!("{error}. Using port {FALLBACK_PORT}.");
+            listeners.add((Ipv4Addr::LOCALHOST, FALLBACK_PORT).into())?;
+        }
+        if let Err(error) = listeners.add((Ipv6Addr::LOCALHOST, listeners.addresses[0].port()).into()) {
+            tracing::warn!("{error}. Using IPv4 alone.");
+        }
+        Ok(listeners)
+    }
+
+    fn add(&mut self, address: SocketAddr) -> Result<()> {
+        let udp = zonecut_io::Listener::bind(address, self.udp.len()).map_err(|error| explain(address, &error))?;
+        let address = udp[0].address;
+        let tcp = zonecut_streams::Listener::bind(address, self.tcp.len()).map_err(|error| explain(address, &error))?;
+        self.udp.iter_mut().zip(udp).for_each(|(list, listener)| list.push(listener));
+        self.tcp.iter_mut().zip(tcp).for_each(|(list, listener)| list.push(listener));
+        self.addresses.push(address);
+        Ok(())
+    }
+}

@@ -1,0 +1,119 @@
+//! Starting the workers, the control thread and the stream threads.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+
+use core_affinity::CoreId;
+use tokio::sync::mpsc;
+use zonecut_io::{Backend, Io, xdp};
+use zonecut_resolver::{Counters, run_control};
+use zonecut_streams::Outbound;
+use zonecut_worker::{Commons, Mailbox, Worker};
+
+use super::listen::Listeners;
+use crate::Result;
+use crate::config::Fixed;
+
+/// Connections carry a small share of most resolvers' queries.
+const WORKERS_FOR_STREAM_THREAD: usize = 2;
+
+pub struct Threads {
+    pub workers: Vec<Arc<Mailbox>>,
+    pub control: Arc<Mailbox>,
+    pub counters: Vec<Arc<Counters>>,
+    addresses: Vec<SocketAddr>,
+    backend: Backend,
+    attachments: Vec<xdp::Attachment>,
+}
+
+pub fn choose_backend(wanted: Option<Backend>) -> Result<Backend> {
+    if wanted == Some(Backend::Mmsg) {
+        return Ok(Backend::Mmsg);
+    }
+    match Io::probe_uring() {
+        Ok(()) => Ok(Backend::Uring),
+        Err(error) if wanted.is_none() => {
+            tracing::warn!("io_uring is not available ({error}), so recvmmsg is used");
+            Ok(Backend::Mmsg)
+        }
+        Err(error) => Err(format!("io_uring is not available: {error}; it needs Linux 6.1 and a sandbox that allows it, or else set `io = \"auto\"`").into()),
+    }
+}
+
+impl Threads {
+    /// No thread ever ends by itself. If one does, the receiver gets the reason.
+    pub fn start(
+        commons: &Arc<Commons>,
+        fixed: &Fixed,
+        listen: Option<Vec<SocketAddr>>,
+    ) -> Result<(Self, mpsc::UnboundedReceiver<String>)> {
+        let backend = choose_backend(fixed.io)?;
+        let count = fixed.cpus.len();
+        let Listeners { addresses, udp, tcp } =
+            Listeners::bind(listen, count, count.div_ceil(WORKERS_FOR_STREAM_THREAD))?;
+        let (attachments, xdp_sockets) = xdp::attach(&fixed.xdp_interfaces, &addresses, count)?;
+        let outbound = Outbound::start()?;
+        let (failed, failure) = mpsc::unbounded_channel();
+        let spawn = |name: String, body: Box<dyn FnOnce() -> io::Result<()> + Send>| {
+            let failed = failed.clone();
+            std::thread::Builder::new()
+                .name(name.clone())
+                .spawn(move || body().map_err(|error| failed.send(format!("{name} failed: {error}"))))
+        };
+
+        let workers = (0..count).map(|_| Mailbox::new()).collect::<io::Result<Vec<_>>>()?;
+        for (number, ((listeners, xdp_sockets), cpu)) in
+            udp.into_iter().zip(xdp_sockets).zip(fixed.cpus.clone()).enumerate()
+        {
+            let (commons, mailbox, outbound) = (commons.clone(), workers[number].clone(), outbound.clone());
+            let body = move || {
+                // Pinned first, so that its memory comes from its own NUMA node.
+                if let Some(id) = cpu.filter(|id| !core_affinity::set_for_current(CoreId { id: *id })) {
+                    tracing::warn!("cannot pin worker {number} to CPU {id}");
+                }
+                Worker::new(commons, mailbox, outbound, Io::new(backend, listeners, xdp_sockets)?)
+                    .run(std::future::pending())
+            };
+            spawn(format!("worker-{number}"), Box::new(body))?;
+        }
+
+        let control = Mailbox::new()?;
+        let (own_commons, mailbox) = (commons.clone(), control.clone());
+        let body = move || {
+            let worker = Worker::new(own_commons, mailbox, outbound, Io::new(backend, Vec::new(), Vec::new())?);
+            worker.run(run_control(worker.resolver.clone()))
+        };
+        spawn("control".into(), Box::new(body))?;
+
+        let mut counters: Vec<_> = workers.iter().chain([&control]).map(|mailbox| mailbox.counters.clone()).collect();
+        for (number, listeners) in tcp.into_iter().enumerate() {
+            let (commons, workers, own_counters) = (commons.clone(), workers.clone(), Arc::<Counters>::default());
+            counters.push(own_counters.clone());
+            spawn(
+                format!("streams-{number}"),
+                Box::new(|| zonecut_streams::serve_clients(commons, workers, own_counters, listeners)),
+            )?;
+        }
+        Ok((Self { workers, control, counters, addresses, backend, attachments }, failure))
+    }
+
+    pub fn announce(&self) {
+        for xdp::Attachment { interface, queues, is_zero_copy, .. } in &self.attachments {
+            tracing::info!(
+                "AF_XDP on {interface}; queues: {queues}; mode: {}",
+                if *is_zero_copy { "zero-copy" } else { "copy" }
+            );
+        }
+        let addresses: Vec<_> = self.addresses.iter().map(SocketAddr::to_string).collect();
+        let backend = if self.backend == Backend::Uring { "io_uring" } else { "recvmmsg" };
+        tracing::info!("listening on {} with {backend}", addresses.join(", "));
+        let first = self.addresses[0];
+        let loopback = if first.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { IpAddr::from(Ipv6Addr::LOCALHOST) };
+        tracing::info!(
+            "try: dig @{} -p {} example.com",
+            if first.ip().is_unspecified() { loopback } else { first.ip() },
+            first.port()
+        );
+    }
+}

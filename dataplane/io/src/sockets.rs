@@ -1,0 +1,85 @@
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::check;
+
+/// Enough for a burst of some thousand queries. The kernel caps it at `net.core.rmem_max`, except for root.
+const SOCKET_BUFFER: i32 = 4 << 20;
+
+/// One worker's UDP socket for one address.
+pub struct Listener {
+    socket: Socket,
+    pub address: SocketAddr,
+}
+
+pub(crate) fn set_option<T>(socket: BorrowedFd<'_>, level: i32, name: i32, value: &T) -> io::Result<()> {
+    let (value, len) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the kernel reads `len` bytes, which is the size of the value.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, len) }).map(drop)
+}
+
+fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
+    Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)
+}
+
+impl Listener {
+    /// Sockets that share an address, among which the kernel spreads the clients.
+    pub fn bind(address: SocketAddr, count: usize) -> io::Result<Vec<Self>> {
+        // A port that is open for sharing would take us in without a word, beside another server.
+        let address = Self::bind_one(address, false)?.address;
+        (0..count).map(|_| Self::bind_one(address, true)).collect()
+    }
+
+    /// One socket that has its address to itself.
+    pub fn bind_alone(address: SocketAddr) -> io::Result<Self> {
+        Self::bind_one(address, false)
+    }
+
+    fn bind_one(address: SocketAddr, is_shared: bool) -> io::Result<Self> {
+        let socket = udp_socket(address)?;
+        let (fd, is_wildcard) = (socket.as_fd(), i32::from(address.ip().is_unspecified()));
+        socket.set_reuse_port(is_shared)?;
+        // Path MTU messages are ignored, since forged ones would make us send fragments, which are easy to spoof.
+        if address.is_ipv4() {
+            set_option(fd, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_PROBE)?;
+            set_option(fd, libc::IPPROTO_IP, libc::IP_PKTINFO, &is_wildcard)?;
+        } else {
+            socket.set_only_v6(true)?;
+            set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, &libc::IPV6_PMTUDISC_OMIT)?;
+            set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, &is_wildcard)?;
+        }
+        for (forced, capped) in [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)] {
+            set_option(fd, libc::SOL_SOCKET, forced, &SOCKET_BUFFER)
+                .or_else(|_| set_option(fd, libc::SOL_SOCKET, capped, &SOCKET_BUFFER))?;
+        }
+        socket.bind(&address.into())?;
+        let address = socket.local_addr()?.as_socket().unwrap_or(address);
+        Ok(Self { socket, address })
+    }
+
+    /// Lets the kernel cut a reply that is larger than the interface's MTU into fragments, or forbids that again.
+    pub(crate) fn allow_fragments(&self, is_allowed: bool) -> io::Result<()> {
+        let mode = if is_allowed { libc::IP_PMTUDISC_OMIT } else { libc::IP_PMTUDISC_PROBE };
+        set_option(self.as_fd(), libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &mode)
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// A fresh socket that hears only `server`, on the first of `ports` that is free.
+pub fn connect_from(ports: impl Iterator<Item = u16>, server: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = udp_socket(server)?;
+    let any =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { std::net::IpAddr::from(Ipv6Addr::UNSPECIFIED) };
+    let mut bound = ports.map(|port| socket.bind(&SocketAddr::new(any, port).into()));
+    bound.find(Result::is_ok).ok_or(io::ErrorKind::AddrInUse)??;
+    socket.connect(&server.into())?;
+    Ok(socket.into())
+}

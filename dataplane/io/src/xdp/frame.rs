@@ -1,0 +1,170 @@
+//! Reading a query's Ethernet, IP and UDP headers, and turning them round for the reply.
+
+use std::net::{IpAddr, SocketAddr};
+
+pub(super) const ETHERNET_LEN: usize = 14;
+pub(super) const IPV4_LEN: usize = 20;
+pub(super) const IPV6_LEN: usize = 40;
+pub(super) const UDP_LEN: usize = 8;
+pub(super) const ETHER_IPV4: u16 = 0x0800;
+pub(super) const ETHER_IPV6: u16 = 0x86dd;
+pub(super) const ETHER_VLAN: [u16; 2] = [0x8100, 0x88a8];
+pub(super) const MAX_TAGS: usize = 2;
+pub(super) const UDP: u8 = 17;
+const HOP_LIMIT: u8 = 64;
+const DONT_FRAGMENT: u8 = 0x40;
+
+/// Where the parts of a frame start.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Layout {
+    pub ip: usize,
+    pub payload: usize,
+    is_ipv4: bool,
+}
+
+pub(super) struct Parsed {
+    pub layout: Layout,
+    pub payload_len: usize,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+}
+
+#[inline]
+fn word(bytes: &[u8], at: usize) -> Option<u16> {
+    bytes.get(at..)?.first_chunk().copied().map(u16::from_be_bytes)
+}
+
+/// RFC 1071, in the machine's byte order, which the sum does not depend on.
+#[inline]
+fn sum(bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks::<4>();
+    let byte = |index: usize| rest.get(index).copied().unwrap_or(0);
+    let tail = u32::from_ne_bytes([byte(0), byte(1), byte(2), 0]);
+    words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum::<u64>() + u64::from(tail)
+}
+
+#[inline]
+fn fold(sum: u64) -> u16 {
+    let (half, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
+    let half = half + u32::from(carry);
+    (half.wrapping_add(half.rotate_left(16)) >> 16) as u16
+}
+
+#[inline]
+fn pseudo_header(addresses: &[u8], udp_len: usize) -> u64 {
+    sum(addresses) + u64::from(u16::from(UDP).to_be()) + u64::from((udp_len as u16).to_be())
+}
+
+/// The kernel has checked nothing yet, so this does what it would: lengths, checksums and impossible sources.
+#[inline]
+pub(super) fn parse(frame: &[u8]) -> Option<Parsed> {
+    let mut ip = ETHERNET_LEN;
+    while ip < ETHERNET_LEN + 4 * MAX_TAGS && ETHER_VLAN.contains(&word(frame, ip - 2)?) {
+        ip += 4;
+    }
+    let (packet, is_ipv4) = (frame.get(ip..)?, word(frame, ip - 2)? == ETHER_IPV4);
+    let (addresses, source, destination, udp): (_, IpAddr, IpAddr, _) = if is_ipv4 {
+        let header = packet.first_chunk::<IPV4_LEN>().filter(|header| fold(sum(*header)) == 0xffff)?;
+        let (source, destination) = (*header[12..].first_chunk::<4>()?, *header.last_chunk::<4>()?);
+        (1..224).contains(&source[0]).then_some(())?;
+        (&header[12..], source.into(), destination.into(), packet.get(IPV4_LEN..word(header, 2)?.into())?)
+    } else {
+        let header = packet.first_chunk::<IPV6_LEN>()?;
+        let (source, destination) = (*header[8..].first_chunk::<16>()?, *header.last_chunk::<16>()?);
+        (source[0] != 0 && source[0] != 0xff).then_some(())?;
+        (&header[8..], source.into(), destination.into(), packet[IPV6_LEN..].get(..word(header, 4)?.into())?)
+    };
+    let udp = udp.get(..word(udp, 4)?.into())?;
+    let (pseudo, stated) = (pseudo_header(addresses, udp.len()), word(udp, 6)?);
+    // A virtual peer leaves the checksum to hardware that is not there, and sends the pseudo-header's sum alone.
+    let is_intact = (stated == 0 && is_ipv4) || fold(pseudo + sum(udp)) == 0xffff || stated.to_be() == fold(pseudo);
+    let (source, destination) = (SocketAddr::new(source, word(udp, 0)?), SocketAddr::new(destination, word(udp, 2)?));
+    let layout = Layout { ip, payload: ip + if is_ipv4 { IPV4_LEN } else { IPV6_LEN } + UDP_LEN, is_ipv4 };
+    (is_intact && !source.ip().is_loopback() && source.port() != 0).then(|| Parsed {
+        layout,
+        payload_len: udp.len() - UDP_LEN,
+        source,
+        destination,
+    })
+}
+
+#[inline]
+fn swap_halves(bytes: &mut [u8]) {
+    let (first, second) = bytes.split_at_mut(bytes.len() / 2);
+    first.swap_with_slice(second);
+}
+
+/// Makes the headers fit the reply that `frame` now ends with. VLAN tags stay as they are.
+#[inline]
+pub(super) fn turn_round(frame: &mut [u8], layout: Layout) {
+    swap_halves(&mut frame[..12]);
+    let (header, udp) = frame[layout.ip..].split_at_mut(layout.payload - UDP_LEN - layout.ip);
+    let pseudo = if layout.is_ipv4 {
+        let [high, low] = ((IPV4_LEN + udp.len()) as u16).to_be_bytes();
+        header[..12].copy_from_slice(&[0x45, 0, high, low, 0, 0, DONT_FRAGMENT, 0, HOP_LIMIT, UDP, 0, 0]);
+        swap_halves(&mut header[12..IPV4_LEN]);
+        let checksum = !fold(sum(&header[..IPV4_LEN]));
+        header[10..12].copy_from_slice(&checksum.to_ne_bytes());
+        pseudo_header(&header[12..IPV4_LEN], udp.len())
+    } else {
+        let [high, low] = (udp.len() as u16).to_be_bytes();
+        header[..8].copy_from_slice(&[0x60, 0, 0, 0, high, low, UDP, HOP_LIMIT]);
+        swap_halves(&mut header[8..IPV6_LEN]);
+        pseudo_header(&header[8..IPV6_LEN], udp.len())
+    };
+    swap_halves(&mut udp[..4]);
+    let [high, low] = (udp.len() as u16).to_be_bytes();
+    udp[4..8].copy_from_slice(&[high, low, 0, 0]);
+    let checksum = Some(!fold(pseudo + sum(udp))).filter(|checksum| *checksum != 0).unwrap_or(0xffff);
+    udp[6..8].copy_from_slice(&checksum.to_ne_bytes());
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    /// A frame from 192.0.2.1 or 2001:db8::1, port 1000, to .2 or ::2, port 53.
+    fn frame(is_ipv4: bool, tags: usize, payload: &[u8]) -> Vec<u8> {
+        let mut frame = vec![2; 12];
+        (0..tags).for_each(|_| frame.extend([0x81, 0, 0, 7]));
+        frame.extend(if is_ipv4 { ETHER_IPV4 } else { ETHER_IPV6 }.to_be_bytes());
+        let ip = frame.len();
+        frame.resize(ip + if is_ipv4 { 12 } else { 8 }, 0);
+        for host in [2, 1] {
+            frame.extend(if is_ipv4 {
+                vec![192, 0, 2, host]
+            } else {
+                [&[0x20, 1, 0xd, 0xb8][..], &[0; 11], &[host]].concat()
+            });
+        }
+        frame.extend([0, 53, 3, 232, 0, 0, 0, 0]);
+        let layout = Layout { ip, payload: frame.len(), is_ipv4 };
+        frame.extend(payload);
+        turn_round(&mut frame, layout);
+        frame
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_written_frame_is_read_back(is_ipv4: bool, tags in 0..=MAX_TAGS, payload: Vec<u8>) {
+            let frame = frame(is_ipv4, tags, &payload);
+            let parsed = parse(&frame).unwrap();
+            prop_assert_eq!(&frame[parsed.layout.payload..][..parsed.payload_len], payload);
+            prop_assert_eq!((parsed.source.port(), parsed.destination.port()), (1000, 53));
+        }
+
+        #[test]
+        fn a_damaged_or_short_frame_is_dropped(is_ipv4: bool, payload in prop::collection::vec(any::<u8>(), 1..80), at: prop::sample::Index) {
+            let mut frame = frame(is_ipv4, 0, &payload);
+            prop_assert!(parse(&frame[..at.index(frame.len())]).is_none());
+            let last = frame.len() - 1 - at.index(payload.len());
+            frame[last] ^= 1;
+            prop_assert!(parse(&frame).is_none());
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! What the kernel knows of an interface, and of the host's addresses.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+
+use socket2::{Domain, Socket, Type};
+
+use crate::{address, check};
+
+const ETHTOOL_GCHANNELS: u32 = 0x3c;
+/// The program compares a packet with each, and jumps reach only so far.
+const MAX_TARGETS: usize = 256;
+
+pub(super) struct Interface {
+    pub index: u32,
+    pub mtu: usize,
+    pub queues: usize,
+}
+
+impl Interface {
+    pub fn find(name: &str) -> io::Result<Self> {
+        // SAFETY: the struct holds only numbers and raw pointers, for which zero is a value.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        if name.len() >= request.ifr_name.len() {
+            return Err(io::Error::from_raw_os_error(libc::ENODEV));
+        }
+        request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte as _);
+        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+        // `struct ethtool_channels`: the command, four maxima, then the counts for rx, tx, other and combined.
+        let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+        // SAFETY: each ioctl gets a whole `ifreq`, and the field that is read is the one that it has just written.
+        // The last one writes to `channels`, which has the size of its struct.
+        unsafe {
+            check(libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFINDEX as _, &raw mut request))?;
+            let index = request.ifr_ifru.ifru_ifindex as u32;
+            check(libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFMTU as _, &raw mut request))?;
+            let mtu = request.ifr_ifru.ifru_mtu as usize;
+            request.ifr_ifru.ifru_data = channels.as_mut_ptr().cast();
+            libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request); // without it there is one queue
+            Ok(Self { index, mtu, queues: (channels[5] + channels[8]).max(1) as usize })
+        }
+    }
+}
+
+/// A wildcard stands for the host's addresses as they are now. Taking any address would take a router's transit too.
+pub(super) fn targets(listen: &[SocketAddr]) -> io::Result<Vec<SocketAddr>> {
+    let own = host_addresses()?;
+    let expand = |listen: &SocketAddr| {
+        let is_meant = |ip: &&IpAddr| listen.ip().is_unspecified() && ip.is_ipv4() == listen.is_ipv4();
+        let mut addresses: Vec<_> = own.iter().filter(is_meant).map(|ip| SocketAddr::new(*ip, listen.port())).collect();
+        addresses.extend(Some(*listen).filter(|listen| !listen.ip().is_unspecified()));
+        addresses
+    };
+    // A reply to a link-local address needs its scope, and loopback must not be reachable from the wire.
+    let is_routable = |target: &SocketAddr| {
+        !target.ip().is_loopback() && !matches!(target.ip(), IpAddr::V6(v6) if v6.is_unicast_link_local())
+    };
+    Ok(listen.iter().flat_map(expand).filter(is_routable).take(MAX_TARGETS).collect())
+}
+
+fn host_addresses() -> io::Result<Vec<IpAddr>> {
+    let (mut list, mut addresses) = (std::ptr::null_mut(), Vec::new());
+    // SAFETY: getifaddrs makes a linked list that stays valid until it is freed here. An entry's address is null or
+    // a socket address of the size that its family implies.
+    unsafe {
+        check(libc::getifaddrs(&raw mut list))?;
+        for entry in std::iter::successors(list.as_ref(), |entry| entry.ifa_next.as_ref()) {
+            let len = match entry.ifa_addr.as_ref().map(|address| i32::from(address.sa_family)) {
+                Some(libc::AF_INET) => size_of::<libc::sockaddr_in>(),
+                Some(libc::AF_INET6) => size_of::<libc::sockaddr_in6>(),
+                _ => continue,
+            };
+            addresses.extend(
+                address::read_name(std::slice::from_raw_parts(entry.ifa_addr.cast(), len)).map(|found| found.ip()),
+            );
+        }
+        libc::freeifaddrs(list);
+    }
+    Ok(addresses)
+}

@@ -1,0 +1,112 @@
+//! AF_XDP: UDP to our own addresses goes from the driver straight to a worker, and the reply leaves in the same frame.
+
+mod bpf;
+mod frame;
+mod interface;
+mod program;
+mod ring;
+mod socket;
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, OwnedFd};
+
+use interface::Interface;
+pub use socket::Socket;
+
+use crate::system::locked_memory_limit;
+
+/// More frames than this only fall out of the processor's cache.
+const MOST_FRAMES: usize = 2048;
+const FEWEST_FRAMES: usize = 32;
+
+#[derive(Debug, thiserror::Error)]
+#[error("AF_XDP on {interface}: cannot {step}: {source}{}", self.advice())]
+pub struct Error {
+    interface: String,
+    step: Step,
+    source: io::Error,
+}
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+enum Step {
+    #[error("find the interface")]
+    Find,
+    #[error("load the program")]
+    Load,
+    #[error("open a socket")]
+    Open,
+    #[error("lock memory for the frames")]
+    Lock,
+    #[error("bind to a queue")]
+    Bind,
+    #[error("attach the program")]
+    Attach,
+}
+
+impl Error {
+    fn advice(&self) -> &'static str {
+        match (self.step, self.source.raw_os_error().unwrap_or(0)) {
+            (Step::Load, libc::EPERM | libc::EACCES) => "; this needs CAP_BPF and CAP_NET_ADMIN",
+            (Step::Attach, libc::EPERM | libc::EACCES) => "; this needs CAP_NET_ADMIN",
+            (Step::Open, libc::EPERM | libc::EACCES) => "; this needs CAP_NET_RAW",
+            (Step::Open, libc::EAFNOSUPPORT) => "; the kernel lacks CONFIG_XDP_SOCKETS",
+            (Step::Lock, _) => "; raise the limit on locked memory (ulimit -l), or grant CAP_IPC_LOCK",
+            (Step::Attach | Step::Bind, libc::EBUSY | libc::EEXIST) => "; another program uses XDP on this interface",
+            _ => "",
+        }
+    }
+}
+
+/// Keeps the program on its interface. The kernel takes it off when this is dropped or the process dies.
+pub struct Attachment {
+    pub interface: String,
+    pub queues: usize,
+    pub is_zero_copy: bool,
+    _link: OwnedFd,
+    _map: OwnedFd,
+}
+
+/// Takes UDP for `listen` on these interfaces. Queue `q` goes to worker `q % workers`.
+pub fn attach(
+    names: &[String],
+    listen: &[SocketAddr],
+    workers: usize,
+) -> Result<(Vec<Attachment>, Vec<Vec<Socket>>), Error> {
+    let fail = |name: &String, step| {
+        let interface = name.clone();
+        move |source| Error { interface, step, source }
+    };
+    let interfaces = names
+        .iter()
+        .map(|name| Interface::find(name).map_err(fail(name, Step::Find)))
+        .collect::<Result<Vec<_>, _>>()?;
+    // A quarter of the limit is left to the io_uring rings, which count against it too.
+    let queues: usize = interfaces.iter().map(|interface| interface.queues).sum();
+    let room = usize::try_from(locked_memory_limit() / 4 * 3).unwrap_or(usize::MAX) / queues.max(1) / socket::FRAME_LEN;
+    let frames = 1 << room.clamp(FEWEST_FRAMES, MOST_FRAMES).ilog2();
+
+    let (mut attachments, mut sockets) = (Vec::new(), Vec::from_iter((0..workers).map(|_| Vec::new())));
+    for (name, interface) in names.iter().zip(interfaces) {
+        let targets = interface::targets(listen).map_err(fail(name, Step::Find))?;
+        let map = bpf::socket_map(interface.queues).map_err(fail(name, Step::Load))?;
+        let program = bpf::load(&program::assemble(&targets, map.as_fd())).map_err(fail(name, Step::Load))?;
+        let mut is_zero_copy = true;
+        for queue in 0..interface.queues {
+            let socket = Socket::open(&interface, queue as u32, frames, listen)
+                .map_err(|(step, source)| fail(name, step)(source))?;
+            bpf::add_socket(map.as_fd(), queue as u32, socket.fd()).map_err(fail(name, Step::Load))?;
+            is_zero_copy &= socket.is_zero_copy();
+            sockets[queue % workers].push(socket);
+        }
+        let link = bpf::link(program.as_fd(), interface.index).map_err(fail(name, Step::Attach))?;
+        attachments.push(Attachment {
+            interface: name.clone(),
+            queues: interface.queues,
+            is_zero_copy,
+            _link: link,
+            _map: map,
+        });
+    }
+    Ok((attachments, sockets))
+}

@@ -1,0 +1,72 @@
+//! One of the four rings between an AF_XDP socket and the kernel. Each has one producer and one consumer.
+
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crate::pages::Pages;
+
+pub(super) struct Ring<T> {
+    pages: Pages,
+    offsets: libc::xdp_ring_offset,
+    size: u32,
+    /// Our own position, as producer or consumer, which the kernel sees once it is published.
+    position: u32,
+    entries: PhantomData<T>,
+}
+
+impl<T: Copy> Ring<T> {
+    /// `size` is the power of two that the socket was given for this ring.
+    pub fn map(socket: BorrowedFd<'_>, place: u64, offsets: libc::xdp_ring_offset, size: usize) -> io::Result<Self> {
+        let pages = Pages::of(socket, place, offsets.desc as usize + size * size_of::<T>())?;
+        Ok(Self { pages, offsets, size: size as u32, position: 0, entries: PhantomData })
+    }
+
+    #[inline]
+    fn word(&self, offset: u64) -> &AtomicU32 {
+        // SAFETY: the kernel gave the offset of an aligned word, which it too only accesses atomically.
+        unsafe { AtomicU32::from_ptr(self.pages.span(offset as usize, 4).cast()) }
+    }
+
+    #[inline]
+    fn advance(&mut self) -> *mut T {
+        let index = (self.position & (self.size - 1)) as usize;
+        self.position = self.position.wrapping_add(1);
+        self.pages.span(self.offsets.desc as usize + index * size_of::<T>(), size_of::<T>()).cast()
+    }
+
+    pub fn needs_wakeup(&self) -> bool {
+        self.word(self.offsets.flags).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
+    }
+
+    /// The entries that are produced and not yet consumed.
+    #[inline]
+    pub fn waiting(&self) -> usize {
+        self.word(self.offsets.producer).load(Acquire).wrapping_sub(self.word(self.offsets.consumer).load(Acquire))
+            as usize
+    }
+
+    /// For rings that the kernel fills.
+    #[inline]
+    pub fn consume(&mut self, most: usize, mut take: impl FnMut(T)) {
+        for _ in 0..self.waiting().min(most) {
+            // SAFETY: the entry is aligned, and the kernel has published it and leaves it alone until we move on.
+            take(unsafe { self.advance().read() });
+        }
+        self.word(self.offsets.consumer).store(self.position, Release);
+    }
+
+    /// For rings that we fill. Each has room for all frames, so it cannot be full.
+    #[inline]
+    pub fn push(&mut self, entry: T) {
+        // SAFETY: the entry is aligned, and lies past what the kernel has been shown.
+        unsafe { self.advance().write(entry) };
+    }
+
+    #[inline]
+    pub fn publish(&self) {
+        self.word(self.offsets.producer).store(self.position, Release);
+    }
+}

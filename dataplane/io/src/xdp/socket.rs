@@ -1,0 +1,258 @@
+//! One queue's socket. A frame goes round: fill ring, receive ring, then back, by way of the send ring if it is answered.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::slice;
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+
+use super::Step;
+use super::frame::{self, Layout};
+use super::interface::Interface;
+use super::ring::Ring;
+use crate::outbox::Outbox;
+use crate::pages::Pages;
+use crate::sockets::set_option;
+use crate::{BATCH, Datagram, MAX_QUERY, Peer, Serve, check};
+
+pub(super) const FRAME_LEN: usize = 2048;
+/// Longer frames are left to the kernel.
+pub(super) const MAX_FRAME_IN: usize = MAX_QUERY;
+const BATCHES_IN_TURN: usize = 4;
+/// In copy mode the kernel sends 32 frames for each call.
+const WAKEUPS_IN_BATCH: usize = BATCH / 32 + 1;
+/// A queue stays taken for a moment after its last socket is closed, as on a restart.
+const BIND_TRIES: usize = 40;
+const BIND_PAUSE: Duration = Duration::from_millis(50);
+
+pub struct Socket {
+    fd: OwnedFd,
+    frames: Pages,
+    fill: Ring<u64>,
+    received: Ring<libc::xdp_desc>,
+    sending: Ring<libc::xdp_desc>,
+    sent: Ring<u64>,
+    /// Frames on their way out. They are not available for receiving until we have fetched them back.
+    in_flight: usize,
+    frame_count: usize,
+    mtu: usize,
+    listen: Vec<SocketAddr>,
+    /// The queries of a batch, whose replies overwrite them in their frames.
+    queries: Vec<u8>,
+    pub(crate) is_watched: bool,
+}
+
+fn get_option<T>(socket: BorrowedFd<'_>, name: i32, value: &mut T) -> io::Result<()> {
+    let mut len = size_of::<T>() as libc::socklen_t;
+    // SAFETY: the kernel writes at most `len` bytes, and both structs that this is used for hold only numbers.
+    check(unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_XDP, name, std::ptr::from_mut(value).cast(), &raw mut len)
+    })
+    .map(drop)
+}
+
+impl Socket {
+    pub(super) fn open(
+        interface: &Interface,
+        queue: u32,
+        frame_count: usize,
+        listen: &[SocketAddr],
+    ) -> Result<Self, (Step, io::Error)> {
+        // SAFETY: the call takes no pointer, and returns a descriptor that no one else owns.
+        let fd = unsafe {
+            check(libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0)).map(|fd| OwnedFd::from_raw_fd(fd))
+        };
+        let fd = fd.map_err(|error| (Step::Open, error))?;
+        let len = frame_count * FRAME_LEN;
+        let frames = Pages::zeroed(len).map_err(|error| (Step::Lock, error))?;
+        // SAFETY: the struct holds only numbers, for which zero is a value.
+        let mut area: libc::xdp_umem_reg = unsafe { std::mem::zeroed() };
+        (area.addr, area.len, area.chunk_size) = (frames.span(0, len) as u64, len as u64, FRAME_LEN as u32);
+        retry(libc::ENOBUFS, || set_option(fd.as_fd(), libc::SOL_XDP, libc::XDP_UMEM_REG, &area))
+            .map_err(|error| (Step::Lock, error))?;
+        let mut socket =
+            Self::with_rings(fd, frames, frame_count, interface.mtu, listen).map_err(|error| (Step::Open, error))?;
+        (0..len as u64).step_by(FRAME_LEN).for_each(|frame| socket.fill.push(frame));
+        socket.fill.publish();
+        // Without a flag for either, the kernel uses zero-copy where the driver has it.
+        let address = libc::sockaddr_xdp {
+            sxdp_family: libc::AF_XDP as u16,
+            sxdp_flags: libc::XDP_USE_NEED_WAKEUP,
+            sxdp_ifindex: interface.index,
+            sxdp_queue_id: queue,
+            sxdp_shared_umem_fd: 0,
+        };
+        // SAFETY: the kernel reads one whole address.
+        let bind = || {
+            check(unsafe { libc::bind(socket.fd.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _) })
+                .map(drop)
+        };
+        retry(libc::EBUSY, bind).map_err(|error| (Step::Bind, error))?;
+        Ok(socket)
+    }
+
+    fn with_rings(
+        fd: OwnedFd,
+        frames: Pages,
+        frame_count: usize,
+        mtu: usize,
+        listen: &[SocketAddr],
+    ) -> io::Result<Self> {
+        for ring in [libc::XDP_UMEM_FILL_RING, libc::XDP_UMEM_COMPLETION_RING, libc::XDP_RX_RING, libc::XDP_TX_RING] {
+            set_option(fd.as_fd(), libc::SOL_XDP, ring, &(frame_count as u32))?;
+        }
+        // SAFETY: the struct holds only numbers, for which zero is a value.
+        let mut offsets: libc::xdp_mmap_offsets = unsafe { std::mem::zeroed() };
+        get_option(fd.as_fd(), libc::XDP_MMAP_OFFSETS, &mut offsets)?;
+        Ok(Self {
+            fill: Ring::map(fd.as_fd(), libc::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, frame_count)?,
+            sent: Ring::map(fd.as_fd(), libc::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, frame_count)?,
+            received: Ring::map(fd.as_fd(), libc::XDP_PGOFF_RX_RING as u64, offsets.rx, frame_count)?,
+            sending: Ring::map(fd.as_fd(), libc::XDP_PGOFF_TX_RING as u64, offsets.tx, frame_count)?,
+            fd,
+            frames,
+            in_flight: 0,
+            frame_count,
+            mtu,
+            listen: listen.to_vec(),
+            queries: vec![0; BATCH * MAX_FRAME_IN],
+            is_watched: false,
+        })
+    }
+
+    pub(crate) fn fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+
+    pub(super) fn is_zero_copy(&self) -> bool {
+        let mut flags = 0u32;
+        get_option(self.fd(), libc::XDP_OPTIONS, &mut flags).is_ok() && flags & libc::XDP_OPTIONS_ZEROCOPY != 0
+    }
+
+    /// No event tells of sent frames, so we must not sleep while most are away.
+    pub(crate) fn has_work(&self) -> bool {
+        self.received.waiting() > 0
+            || self.in_flight > self.frame_count / 2
+            || (self.sending.needs_wakeup() && self.sending.waiting() > 0)
+    }
+
+    /// Returns the number of frames that came.
+    pub(crate) fn serve(&mut self, outbox: &mut Outbox, serve: &mut Serve<'_>) -> usize {
+        let mut total = 0;
+        for _ in 0..BATCHES_IN_TURN {
+            let count = self.serve_batch(outbox, serve);
+            self.send_and_refill();
+            total += count;
+            if count < BATCH {
+                break;
+            }
+        }
+        total
+    }
+
+    /// # Safety
+    /// The frame must be ours, and not be borrowed already.
+    #[inline]
+    unsafe fn frame_from<'f>(&self, address: u64) -> &'f mut [u8] {
+        let len = FRAME_LEN - address as usize % FRAME_LEN;
+        // SAFETY: the span is checked to lie in the frames, which are initialised. The rest is the caller's promise.
+        unsafe { slice::from_raw_parts_mut(self.frames.span(address as usize, len), len) }
+    }
+
+    fn serve_batch(&mut self, outbox: &mut Outbox, serve: &mut Serve<'_>) -> usize {
+        let mut arrivals = ArrayVec::<libc::xdp_desc, BATCH>::new();
+        self.received.consume(BATCH, |arrival| arrivals.push(arrival));
+        if arrivals.is_empty() {
+            return 0;
+        }
+        let mut taken = ArrayVec::<(u64, Layout), BATCH>::new();
+        let mut queries = std::mem::take(&mut self.queries);
+        let mut batch = ArrayVec::<Datagram<'_>, BATCH>::new();
+        let mut room = &mut queries[..];
+        for arrival in &arrivals {
+            // SAFETY: a received frame is ours until it is pushed to a ring, and comes only once in a batch.
+            let bytes = unsafe { self.frame_from(arrival.addr) };
+            let parsed =
+                bytes.get(..arrival.len as usize).filter(|frame| frame.len() <= MAX_FRAME_IN).and_then(frame::parse);
+            let datagram = parsed.and_then(|parsed| {
+                let peer = self.peer(parsed.source, parsed.destination)?;
+                let payload = &mut bytes[parsed.layout.payload..];
+                let query = room.split_off_mut(..parsed.payload_len)?;
+                query.copy_from_slice(&payload[..parsed.payload_len]);
+                Some((parsed.layout, Datagram { query, peer, reply: payload.first_chunk_mut()?, reply_len: 0 }))
+            });
+            match datagram {
+                Some((layout, datagram)) => {
+                    taken.push((arrival.addr, layout));
+                    batch.push(datagram);
+                }
+                None => self.fill.push(arrival.addr),
+            }
+        }
+        serve(&mut batch);
+        for ((address, layout), Datagram { peer, reply_len, .. }) in taken.into_iter().zip(batch) {
+            // SAFETY: the frame is still ours, and its datagram has just been taken apart.
+            let bytes = unsafe { &mut self.frame_from(address)[..layout.payload + reply_len] };
+            if reply_len > 0 && bytes.len() - layout.ip <= self.mtu {
+                frame::turn_round(bytes, layout);
+                self.sending.push(libc::xdp_desc { addr: address, len: bytes.len() as u32, options: 0 });
+                self.in_flight += 1;
+                continue;
+            } else if reply_len > 0 {
+                outbox.push(peer, |reply| {
+                    reply[..reply_len].copy_from_slice(&bytes[layout.payload..]);
+                    reply_len
+                });
+            }
+            self.fill.push(address);
+        }
+        self.queries = queries;
+        arrivals.len()
+    }
+
+    /// The socket that a late or large reply leaves by.
+    #[inline]
+    fn peer(&self, address: SocketAddr, asked: SocketAddr) -> Option<Peer> {
+        let is_wildcard = |listen: &SocketAddr| listen.ip().is_unspecified() && listen.is_ipv4() == asked.is_ipv4();
+        let takes =
+            |listen: &SocketAddr| listen.port() == asked.port() && (listen.ip() == asked.ip() || is_wildcard(listen));
+        let listener = self.listen.iter().position(takes)?;
+        Some(Peer {
+            address,
+            local: is_wildcard(&self.listen[listener]).then(|| asked.ip()),
+            listener: listener as u16,
+        })
+    }
+
+    fn send_and_refill(&mut self) {
+        self.sending.publish();
+        for _ in 0..WAKEUPS_IN_BATCH {
+            if self.sending.waiting() == 0 || !self.sending.needs_wakeup() {
+                break;
+            }
+            // SAFETY: no data and no address is passed. What is not sent now stays in the ring for the next call.
+            unsafe { libc::sendto(self.fd.as_raw_fd(), std::ptr::null(), 0, libc::MSG_DONTWAIT, std::ptr::null(), 0) };
+        }
+        self.sent.consume(usize::MAX, |address| {
+            self.fill.push(address);
+            self.in_flight -= 1;
+        });
+        self.fill.publish();
+        if self.fill.needs_wakeup() {
+            // SAFETY: no buffer is passed. The call only tells the driver that it has frames again.
+            unsafe { libc::recv(self.fd.as_raw_fd(), std::ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
+        }
+    }
+}
+
+fn retry(passing_error: i32, attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    for _ in 1..BIND_TRIES {
+        match attempt() {
+            Err(error) if error.raw_os_error() == Some(passing_error) => std::thread::sleep(BIND_PAUSE),
+            outcome => return outcome,
+        }
+    }
+    attempt()
+}

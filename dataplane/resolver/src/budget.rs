@@ -1,0 +1,50 @@
+//! What one client query may cost. All work that it sets off draws on it, on any thread, and nothing refills it.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::limits;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Cost {
+    Query,
+    Lookup,
+    FruitlessLookup,
+    SignatureCheck,
+    FailedSignatureCheck,
+    Nsec3Hash,
+}
+
+/// Background work is counted apart, so that it cannot use up what the client's answer needs.
+#[derive(Default)]
+pub(crate) struct Budget([[AtomicU32; 6]; 2]);
+
+impl Budget {
+    fn spent(&self, cost: Cost, is_background: bool) -> u32 {
+        self.0[usize::from(is_background)][cost as usize].load(Relaxed)
+    }
+
+    pub fn allows(&self, cost: Cost, is_background: bool) -> bool {
+        let spent = self.spent(cost, is_background);
+        match cost {
+            Cost::Query => {
+                spent + self.spent(cost, !is_background) < limits::QUERIES
+                    && (!is_background || spent < limits::BACKGROUND_QUERIES)
+            }
+            Cost::Lookup => spent < limits::LOOKUPS,
+            Cost::FruitlessLookup => spent < limits::FRUITLESS_LOOKUPS,
+            Cost::SignatureCheck => spent < limits::SIGNATURE_CHECKS,
+            Cost::FailedSignatureCheck => spent < limits::FAILED_SIGNATURE_CHECKS,
+            Cost::Nsec3Hash => spent < limits::NSEC3_HASHES,
+        }
+    }
+
+    /// False if nothing was left.
+    pub fn spend(&self, cost: Cost, is_background: bool) -> bool {
+        let is_allowed = self.allows(cost, is_background);
+        if is_allowed {
+            self.0[usize::from(is_background)][cost as usize].fetch_add(1, Relaxed);
+        }
+        is_allowed
+    }
+}

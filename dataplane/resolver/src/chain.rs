@@ -1,0 +1,147 @@
+//! A question and its chain of aliases, link by link. Each link is cached alone, and the whole chain for hits.
+
+use std::sync::Arc;
+
+use zonecut_cache::{Answer, Cut, Standing};
+use zonecut_wire::{Name, Question, RRset, Rcode, Rtype};
+
+use crate::budget::Cost;
+use crate::context::{Context, Goal};
+use crate::failure::Result;
+use crate::inquiry::Heard;
+use crate::reply::{self, Kind};
+use crate::trace::Event;
+use crate::{Cause, Task, limits, special};
+
+/// The reply that gave a link, which may hold the next links too.
+pub(crate) struct Origin {
+    pub cut: Arc<Cut>,
+    pub heard: Heard,
+}
+
+pub(crate) struct Link {
+    pub answer: Answer,
+    pub origin: Option<Origin>,
+}
+
+impl From<Answer> for Link {
+    fn from(answer: Answer) -> Self {
+        Self { answer, origin: None }
+    }
+}
+
+/// Where the chain goes on, if `answer` ends in an alias that is not itself what was asked for.
+pub(crate) fn open_end(answer: &Answer, rtype: Rtype) -> Option<Name> {
+    let follows = !answer.is_denial && answer.rcode == Rcode::NOERROR && !matches!(rtype, Rtype::CNAME | Rtype::ANY);
+    answer.data(Rtype::CNAME).filter(|_| follows)?.targets().next()
+}
+
+impl Context {
+    pub fn lookup<'a>(&'a self, question: &'a Question) -> Task<'a, Result<Answer>> {
+        Box::pin(async move {
+            let context = self.enter(question)?;
+            for _ in 0..limits::RESTARTS {
+                let first = context.link(question, None).await?;
+                let answer = context.complete(question, first).await?;
+                match self.cache().leases.standing(answer.stamps.leased(), self.now()) {
+                    Standing::Current => return Ok(answer),
+                    Standing::Lapsed if answer.is_stale || !self.settings().revalidates() => return Ok(answer),
+                    Standing::Lapsed | Standing::Revoked => {}
+                }
+            }
+            Err(Cause::Limit("restarts for changing delegations").at(&question.name))
+        })
+    }
+
+    fn enter(&self, question: &Question) -> Result<Self> {
+        let goal = Goal::Answer(question.clone());
+        if self.pursues(&goal) {
+            return Err(Cause::Loop.at(&question.name));
+        } else if self.errand.depth >= limits::NESTED_LOOKUPS || !self.spend(Cost::Lookup) {
+            return Err(Cause::Limit("lookups").at(&question.name));
+        }
+        let mut inner = self.pursuing(goal).under(|| Event::Lookup(question.clone()));
+        inner.errand.depth += 1;
+        inner.errand.is_refresh &= inner.errand.depth == 1;
+        Ok(inner)
+    }
+
+    /// Follows the aliases that start with `first`.
+    pub async fn complete(&self, question: &Question, first: Link) -> Result<Answer> {
+        let Link { mut answer, mut origin } = first;
+        let mut has_grown = false;
+        while let Some(target) = open_end(&answer, question.rtype) {
+            let is_seen = |answer: &Answer, name: &Name| RRset::find(&answer.records, name, Rtype::CNAME).is_some();
+            if is_seen(&answer, &target) {
+                return Err(Cause::Loop.at(&question.name));
+            }
+            let next = Box::pin(self.link(&Question { name: target, rtype: question.rtype }, origin)).await?;
+            if next.answer.records.iter().any(|rrset| rrset.is(Rtype::CNAME) && is_seen(&answer, &rrset.name)) {
+                return Err(Cause::Loop.at(&question.name));
+            }
+            answer.append(next.answer);
+            if answer.records.iter().filter(|rrset| rrset.is(Rtype::CNAME)).count() > limits::CNAMES {
+                return Err(Cause::Limit("aliases").at(&question.name));
+            }
+            (origin, has_grown) = (next.origin, true);
+        }
+        if has_grown {
+            self.store(question, &answer);
+        }
+        Ok(answer)
+    }
+
+    async fn link(&self, question: &Question, previous: Option<Origin>) -> Result<Link> {
+        if self.settings().special_use_names
+            && let Some(answer) = special::answer(question)
+        {
+            return Ok(answer.into());
+        }
+        if let Some(answer) = self.cached(question) {
+            return Ok(answer.into());
+        }
+        if let Some(origin) = previous
+            && let Some(link) = Box::pin(self.link_from(origin, question)).await
+        {
+            return Ok(link);
+        }
+        if self.has_stale(question) {
+            return Box::pin(self.fetch_or_stale(question)).await;
+        }
+        self.fetch(question, self.settings().serve_stale).await
+    }
+
+    /// Reads the next link from the reply at hand. Whatever is wrong with it, asking afresh settles it.
+    async fn link_from(&self, origin: Origin, question: &Question) -> Option<Link> {
+        let Origin { cut, mut heard } = origin;
+        let descent = self.descend(question);
+        let has_deeper_cut = descent.lapsed.is_some() || descent.cut.name().is_below(cut.name());
+        if has_deeper_cut || !question.name.is_at_or_below(cut.name()) {
+            return None;
+        }
+        heard.kind = reply::classify(&heard.message, cut.name(), question).ok()?;
+        let has_soa = reply::soa(&heard.message, cut.name(), &question.name).is_some();
+        if !(heard.kind == Kind::Answer || (heard.kind == Kind::Denial && has_soa)) {
+            return None;
+        }
+        let answer = self.read_link(&cut, question, &heard).await.ok()?;
+        self.store_link(question, &answer);
+        Some(Link { answer, origin: Some(Origin { cut, heard }) })
+    }
+
+    /// Asks the network, unless that has just failed. `may_outstay` allows a lapsed cut whose parent is silent.
+    pub async fn fetch(&self, question: &Question, may_outstay: bool) -> Result<Link> {
+        if let Some(failure) = self.remembered_failure(question) {
+            return Err(failure);
+        }
+        let began = self.micros();
+        let outcome = self.iterate(question, may_outstay).await;
+        // An inner lookup may fail only because of what the outer ones are doing, which says nothing for later.
+        if let Err(failure) = &outcome
+            && self.errand.depth == 1
+        {
+            self.remember_failure(question, failure, began);
+        }
+        outcome
+    }
+}

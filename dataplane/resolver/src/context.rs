@@ -1,0 +1,169 @@
+//! What a resolution carries along: whom it serves, what it may still spend, and what it is in the middle of.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use zonecut_cache::{Cache, Guard, Seconds, Stamps, Topic};
+use zonecut_wire::{Name, Question};
+
+use crate::budget::{Budget, Cost};
+use crate::trace::{Event, Trace};
+use crate::{Counter, Micros, Request, Resolver, Settings, limits, runtime, seconds};
+
+/// Something that is being worked out, and so cannot be waited for.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Goal {
+    Answer(Question),
+    ChildView(Name),
+}
+
+struct Frame {
+    goal: Goal,
+    outer: Option<Arc<Frame>>,
+}
+
+/// The part of a context that can go to another thread.
+#[derive(Clone)]
+pub(crate) struct Errand {
+    pub settings: Arc<Settings>,
+    pub deadline: Micros,
+    pub is_checking: bool,
+    pub is_refresh: bool,
+    pub is_background: bool,
+    /// How many lookups are open, with the client's own.
+    pub depth: usize,
+    budget: Arc<Budget>,
+    frames: Option<Arc<Frame>>,
+    trace: Option<Trace>,
+}
+
+impl Errand {
+    pub fn new(request: Request, settings: Arc<Settings>, now: Micros) -> Self {
+        Self {
+            settings,
+            deadline: now + limits::PATIENCE,
+            is_checking: !request.checking_disabled,
+            is_refresh: request.is_refresh,
+            is_background: false,
+            depth: 0,
+            budget: Arc::default(),
+            frames: None,
+            trace: request.trace,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Context {
+    pub resolver: Rc<Resolver>,
+    pub errand: Errand,
+}
+
+impl Context {
+    pub fn new(resolver: Rc<Resolver>, errand: Errand) -> Self {
+        Self { resolver, errand }
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.resolver.shared.cache
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.errand.settings
+    }
+
+    pub fn micros(&self) -> Micros {
+        self.resolver.runtime.now()
+    }
+
+    pub fn now(&self) -> Seconds {
+        seconds(self.micros())
+    }
+
+    pub fn unix_time(&self) -> u64 {
+        self.resolver.runtime.unix_time()
+    }
+
+    pub fn random_below(&self, bound: u32) -> u32 {
+        ((u128::from(self.resolver.runtime.random()) * u128::from(bound)) >> 64) as u32
+    }
+
+    pub fn count(&self, counter: Counter) {
+        self.resolver.counters.count(counter);
+    }
+
+    pub fn allows(&self, cost: Cost) -> bool {
+        self.errand.budget.allows(cost, self.errand.is_background)
+    }
+
+    pub fn background_has_room(&self) -> bool {
+        self.errand.budget.allows(Cost::Query, true)
+    }
+
+    pub fn spend(&self, cost: Cost) -> bool {
+        self.errand.budget.spend(cost, self.errand.is_background)
+    }
+
+    pub async fn until<T>(&self, when: Micros, work: impl Future<Output = T>) -> Option<T> {
+        runtime::until(&*self.resolver.runtime, when, work).await
+    }
+
+    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+        self.resolver.runtime.spawn(Box::pin(task));
+    }
+
+    pub fn note(&self, event: impl FnOnce() -> Event) {
+        if let Some(trace) = &self.errand.trace {
+            trace.add(event());
+        }
+    }
+
+    /// Notes an event, and files what follows below it.
+    pub fn under(mut self, event: impl FnOnce() -> Event) -> Self {
+        self.errand.trace = self.errand.trace.map(|trace| trace.add(event()));
+        self
+    }
+
+    pub fn pursues(&self, goal: &Goal) -> bool {
+        std::iter::successors(self.errand.frames.as_deref(), |frame| frame.outer.as_deref())
+            .any(|frame| frame.goal == *goal)
+    }
+
+    pub fn pursuing(&self, goal: Goal) -> Self {
+        let mut inner = self.clone();
+        inner.errand.frames = Some(Arc::new(Frame { goal, outer: inner.errand.frames.take() }));
+        inner
+    }
+
+    pub fn checking(&self, is_checking: bool) -> Self {
+        let mut inner = self.clone();
+        inner.errand.is_checking = is_checking;
+        inner
+    }
+
+    pub fn within(&self, wait: Micros) -> Self {
+        let mut inner = self.clone();
+        inner.errand.deadline = inner.errand.deadline.min(self.micros() + wait);
+        inner
+    }
+
+    /// For work that no one waits for. It has its own time, but the same budget.
+    pub fn background(&self, purpose: &'static str) -> Self {
+        let mut inner = self.clone().under(|| Event::Background(purpose));
+        let errand = &mut inner.errand;
+        (errand.is_background, errand.is_checking, errand.is_refresh) = (true, true, false);
+        (errand.deadline, errand.depth, errand.frames) = (self.micros() + limits::PATIENCE, 1, None);
+        inner
+    }
+
+    /// The one-byte value of a current note.
+    pub fn recall(&self, name: &Name, topic: Topic) -> Option<u8> {
+        let guard = Guard::pin();
+        let note = self.cache().notes.get(name, topic, &guard)?;
+        note.is_current(&self.cache().leases, self.now()).then(|| note.value.first().copied())?
+    }
+
+    pub fn remember(&self, name: &Name, topic: Topic, value: u8, ttl: u32, stamps: &Stamps) {
+        self.cache().notes.set(name, topic, &[value], self.now().saturating_add(ttl), stamps);
+    }
+}

@@ -1,0 +1,128 @@
+//! One query to one endpoint. Equal ones that are open at once share a packet, which also denies a forger the
+//! advantage of many IDs to guess at.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+use futures_util::FutureExt;
+use futures_util::future::{Shared, WeakShared};
+use zonecut_wire::codes::edns;
+use zonecut_wire::{Edns, Flags, HEADER_LEN, Header, Message, Question, Rcode, WireError, Writer};
+
+use crate::budget::Cost;
+use crate::context::Context;
+use crate::gates::Pass;
+use crate::{Cause, Counter, Endpoint, ExchangeError, Fault, Micros, Resolver, Task, Transport, limits, seconds};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Attempt {
+    pub endpoint: Endpoint,
+    pub has_edns: bool,
+    pub mixes_case: bool,
+    /// Counts the tries at this server, so that a retry does not join the exchange that it is meant to replace.
+    pub number: u8,
+}
+
+#[derive(Clone)]
+pub(crate) struct Landing {
+    pub sent_at: Micros,
+    pub reply: Result<Rc<Message>, Fault>,
+}
+
+pub(crate) type Flight = Shared<Task<'static, Landing>>;
+type Key = (Attempt, Question);
+
+#[derive(Default)]
+pub(crate) struct Flights(RefCell<HashMap<Key, WeakShared<Task<'static, Landing>>>>);
+
+/// Takes a flight off the list when it lands or its last passenger leaves.
+struct Listing {
+    resolver: Rc<Resolver>,
+    key: Key,
+}
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        self.resolver.flights.0.borrow_mut().remove(&self.key);
+    }
+}
+
+impl Context {
+    pub fn exchange(&self, question: &Question, attempt: Attempt) -> Result<Flight, Cause> {
+        let key = (attempt, question.clone());
+        if let Some(flight) = self.resolver.flights.0.borrow().get(&key).and_then(WeakShared::upgrade) {
+            return Ok(flight);
+        }
+        let address = attempt.endpoint.address.ip();
+        let pass = Pass::request(&self.resolver, address).ok_or(Cause::Server(Fault::Overloaded))?;
+        if !self.spend(Cost::Query) {
+            return Err(Cause::Limit("queries"));
+        }
+        let is_udp = attempt.endpoint.transport == Transport::Udp;
+        self.count(if is_udp { Counter::UpstreamUdp } else { Counter::UpstreamTcp });
+        let query = self.write_query(question, attempt);
+        let mixed_name = attempt.mixes_case.then(|| query[HEADER_LEN..][..question.name.wire().len()].to_vec());
+        let (sent_at, reply) = (self.micros(), self.resolver.runtime.exchange(attempt.endpoint, query));
+        let listing = Listing { resolver: self.resolver.clone(), key: key.clone() };
+        let task: Task<'static, Landing> = Box::pin(async move {
+            let reply = reply.await.map_err(|error| match error {
+                ExchangeError::Unreachable => Fault::Unreachable,
+                ExchangeError::NoResources => Fault::Overloaded,
+            });
+            if reply.is_ok() {
+                let resolver = &listing.resolver;
+                let now = resolver.runtime.now();
+                let round_trip = (now - sent_at) / if is_udp { 1 } else { 2 };
+                resolver.shared.cache.health.update(address, seconds(now), |health| health.record_reply(round_trip));
+                resolver.last_reply.set(now);
+                pass.progressed();
+            }
+            drop(listing);
+            Landing { sent_at, reply: reply.and_then(|bytes| read_reply(&bytes, attempt, mixed_name.as_deref())) }
+        });
+        let flight = task.shared();
+        if let Some(weak) = flight.downgrade() {
+            self.resolver.flights.0.borrow_mut().insert(key, weak);
+        }
+        Ok(flight)
+    }
+
+    /// DO is always set, so that one cache serves clients that validate for themselves.
+    fn write_query(&self, question: &Question, attempt: Attempt) -> Vec<u8> {
+        let mut writer = Writer::new(Some(question));
+        if attempt.has_edns {
+            writer.opt(Edns { udp_size: limits::EDNS_SIZE, flags: edns::FLAG_DO, ..Edns::default() });
+        }
+        let id = self.resolver.runtime.random() as u16;
+        let mut query =
+            writer.finish(Header { id, questions: 1, additionals: attempt.has_edns.into(), ..Header::default() });
+        if attempt.mixes_case {
+            for letters in query[HEADER_LEN..][..question.name.wire().len()].chunks_mut(64) {
+                let bits = self.resolver.runtime.random();
+                let chosen = letters.iter_mut().enumerate().filter(|(index, _)| bits >> index & 1 != 0);
+                chosen.for_each(|(_, letter)| letter.make_ascii_uppercase());
+            }
+        }
+        query
+    }
+}
+
+fn read_reply(bytes: &[u8], attempt: Attempt, mixed_name: Option<&[u8]>) -> Result<Rc<Message>, Fault> {
+    let header = Header::parse(bytes).ok_or(Fault::Malformed(WireError::Short))?;
+    if header.flags.has(Flags::TC) {
+        return Err(Fault::Truncated);
+    }
+    if header.questions == 1 && mixed_name.is_some_and(|name| !bytes[HEADER_LEN..].starts_with(name)) {
+        return Err(Fault::WrongCase);
+    }
+    let message = Message::parse(bytes);
+    let rejects_edns = match &message {
+        Ok(message) if message.edns.is_some() => matches!(message.rcode, Rcode::FORMERR | Rcode::BADVERS),
+        _ => matches!(header.flags.rcode(), Rcode::FORMERR | Rcode::NOTIMP),
+    };
+    if attempt.has_edns && rejects_edns {
+        return Err(Fault::NoEdns);
+    }
+    message.map(Rc::new).map_err(Fault::Malformed)
+}

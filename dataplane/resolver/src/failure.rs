@@ -1,0 +1,114 @@
+//! Why a resolution failed. The extended DNS error, the log line and the trace all come from this one value.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use zonecut_dnssec::Bogus;
+use zonecut_wire::{Ede, Name, Rcode, WireError};
+
+pub(crate) type Result<T> = std::result::Result<T, Box<Failure>>;
+
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub zone: Name,
+    pub server: Option<IpAddr>,
+    pub cause: Cause,
+    /// Asking another server of the zone at hand would not help, or has been tried.
+    pub(crate) is_final: bool,
+}
+
+/// What one server did wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("no reply")]
+    Silent,
+    #[error("unreachable")]
+    Unreachable,
+    #[error("replied {0}")]
+    Rcode(Rcode),
+    #[error("does not serve the zone")]
+    Lame,
+    #[error("sent a broken reply: {0}")]
+    Malformed(WireError),
+    #[error("truncated its reply")]
+    Truncated,
+    #[error("does not understand EDNS")]
+    NoEdns,
+    #[error("changed the letter case of the question")]
+    WrongCase,
+    #[error("not asked, as too many queries are open")]
+    Overloaded,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Cause {
+    #[error("{0}")]
+    Server(Fault),
+    #[error("no server has an address that may be asked")]
+    NoAddress,
+    #[error("{0}")]
+    Bogus(Bogus),
+    #[error("resolving it depends on itself")]
+    Loop,
+    #[error("the limit on {0} is reached")]
+    Limit(&'static str),
+    #[error("the IDELEG delegation leads to no usable server")]
+    NoIdelegServer,
+    #[error("the signed zone has IDELEG records but does not answer for them, and NS would be a downgrade")]
+    Downgrade,
+    #[error("the zone does not confirm its NS records")]
+    Unconfirmed,
+    #[error("the root key sentinel asks for this failure")]
+    Sentinel,
+    #[error("{text} (remembered)")]
+    Remembered { code: Ede, text: String },
+}
+
+impl Cause {
+    pub(crate) fn at(self, zone: &Name) -> Box<Failure> {
+        let is_final = !matches!(self, Self::Bogus(bogus) if bogus != Bogus::TooCostly);
+        Box::new(Failure { zone: zone.clone(), server: None, cause: self, is_final })
+    }
+}
+
+impl Failure {
+    pub(crate) fn by(mut self: Box<Self>, server: IpAddr) -> Box<Self> {
+        self.server.get_or_insert(server);
+        self
+    }
+
+    pub(crate) fn settled(mut self: Box<Self>) -> Box<Self> {
+        self.is_final = true;
+        self
+    }
+
+    pub fn code(&self) -> Ede {
+        match &self.cause {
+            Cause::Server(Fault::Malformed(_)) => Ede::INVALID_DATA,
+            Cause::Server(Fault::Overloaded) | Cause::Loop | Cause::Limit(_) | Cause::Sentinel => Ede::OTHER,
+            Cause::Server(_) | Cause::NoAddress | Cause::NoIdelegServer => Ede::NO_REACHABLE_AUTHORITY,
+            Cause::Downgrade | Cause::Unconfirmed => Ede::NO_REACHABLE_AUTHORITY,
+            Cause::Bogus(bogus) => bogus.code(),
+            Cause::Remembered { code, .. } => *code,
+        }
+    }
+
+    pub fn is_bogus(&self) -> bool {
+        (Ede::DNSSEC_BOGUS..=Ede::NSEC_MISSING).contains(&self.code())
+    }
+
+    /// Whether the zone's servers gave nothing to go by, as opposed to our own limits or bad data.
+    pub(crate) fn is_unanswered(&self) -> bool {
+        matches!(self.cause, Cause::Server(_) | Cause::NoAddress)
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.cause, self.server) {
+            (Cause::Remembered { .. }, _) => write!(f, "{}", self.cause),
+            (cause, Some(server)) => write!(f, "zone {}, server {server}: {cause}", self.zone),
+            (cause, None) => write!(f, "zone {}: {cause}", self.zone),
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! One link of a chain, from the deepest current cut down to the zone that answers.
+
+use std::sync::Arc;
+
+use futures_util::future::join;
+use zonecut_cache::{Answer, Cut, Descent, Topic};
+use zonecut_wire::{Question, RRset, Rcode, Rtype};
+
+use crate::chain::{Link, Origin};
+use crate::context::Context;
+use crate::failure::Result;
+use crate::inquiry::{Heard, Inquiry, Need};
+use crate::minimise::Minimiser;
+use crate::reply::{self, Kind};
+use crate::trace::Event;
+use crate::{Cause, IdelegMode, limits};
+
+/// What a zone's servers made of one question.
+enum Step {
+    /// Go on at this cut: a child, or the same zone with better servers.
+    Descend(Arc<Cut>),
+    Done(Answer, Heard),
+    /// The shortened name is no cut.
+    NoCut,
+    /// The shortened name is denied without proof, as broken servers do for empty non-terminals.
+    Doubtful,
+}
+
+impl Context {
+    pub async fn iterate(&self, question: &Question, may_outstay: bool) -> Result<Link> {
+        let mut descent = self.descend(question);
+        let mut minimiser = Minimiser::new(self);
+        let mut is_stale = false;
+        for _ in 0..2 * limits::CUT_DEPTH + limits::MINIMISED_QUERIES {
+            if let Some(lapsed) = descent.lapsed.take().filter(|_| self.settings().revalidates()) {
+                match Box::pin(self.pass_lapsed(&descent.cut, lapsed, question, may_outstay)).await? {
+                    Ok(next) => descent = self.resume(question, next),
+                    Err(outstayed) => (descent.cut, is_stale) = (outstayed, true),
+                }
+                match self.cached(question) {
+                    Some(answer) => return Ok(answer.into()),
+                    None => continue,
+                }
+            }
+            let cut = descent.cut.clone();
+            if let Some(answer) = self.synthesize(&cut, question) {
+                return Ok(answer.into());
+            }
+            let shortened = minimiser.next(self, cut.name(), question);
+            let step = self.step(&cut, shortened.as_ref().unwrap_or(question), shortened.is_some()).await;
+            match (step, shortened) {
+                (Ok(Step::Descend(next)), _) => {
+                    minimiser.found_cut();
+                    descent = self.resume(question, next);
+                }
+                (Ok(Step::Done(mut answer, heard)), shortened) => {
+                    answer.is_stale = is_stale;
+                    shortened.iter().chain([question]).for_each(|asked| self.store_link(asked, &answer));
+                    return Ok(Link { answer, origin: (!is_stale).then_some(Origin { cut, heard }) });
+                }
+                (Ok(Step::NoCut), Some(shortened)) => minimiser.found_no_cut(&shortened.name),
+                (Err(failure), Some(_)) if !failure.is_unanswered() || failure.zone != *cut.name() => {
+                    return Err(failure);
+                }
+                (Err(failure), None) => return Err(failure),
+                _ => minimiser.give_up(),
+            }
+        }
+        Err(Cause::Limit("referrals").at(descent.cut.name()))
+    }
+
+    /// Cuts below a renewed one are current again, so the cache may lead further than the referral did.
+    fn resume(&self, question: &Question, reached: Arc<Cut>) -> Descent {
+        let descent = self.descend(question);
+        if descent.cut.name().is_below(reached.name()) {
+            return descent;
+        }
+        Descent { lapsed: descent.lapsed.filter(|_| descent.cut.name() == reached.name()), cut: reached }
+    }
+
+    async fn step(&self, cut: &Arc<Cut>, asked: &Question, is_shortened: bool) -> Result<Step> {
+        let context = self.clone().under(|| Event::Cut(cut.parent_side.clone()));
+        // Enough time must be left to try the full name.
+        let hurried = is_shortened.then(|| context.within(limits::LINGER));
+        let need = if is_shortened { Need::Optional } else { Need::Essential };
+        let mut inquiry = Inquiry::new(hurried.as_ref().unwrap_or(&context), cut, asked, need);
+        if context.must_await_child(cut) {
+            let confirmed = join(inquiry.start(), Box::pin(context.confirm_child(cut))).await.1?;
+            if let Some(other_servers) = confirmed {
+                return Ok(Step::Descend(other_servers));
+            }
+        } else {
+            context.check_child_in_background(cut);
+        }
+        let early =
+            (self.settings().ideleg == IdelegMode::Parallel).then(|| context.ask_ideleg_early(cut, asked)).flatten();
+        let digest = async |heard: &Heard| match &heard.kind {
+            Kind::Referral(child) => {
+                Box::pin(context.follow(cut, child, heard, early.as_ref())).await.map(Step::Descend)
+            }
+            _ => {
+                if let Some(early) = &early
+                    && let Some(child) = Box::pin(context.follow_without_ns(cut, early, heard)).await?
+                {
+                    return Ok(Step::Descend(child));
+                }
+                if is_shortened {
+                    return Box::pin(context.read_shortened(cut, asked, heard)).await;
+                }
+                Ok(Step::Done(context.read_link(cut, asked, heard).await?, heard.clone()))
+            }
+        };
+        inquiry.run(digest).await
+    }
+
+    async fn read_shortened(&self, cut: &Arc<Cut>, asked: &Question, heard: &Heard) -> Result<Step> {
+        let message = &heard.message;
+        if reply::dname(message, cut.name(), &asked.name).is_some() {
+            return Ok(Step::Doubtful);
+        }
+        if heard.kind == Kind::Denial && message.rcode == Rcode::NXDOMAIN {
+            let has_proof = self.errand.is_checking && message.authority.iter().any(RRset::is_denial_proof);
+            let answer = if has_proof { self.read_link(cut, asked, heard).await.ok() } else { None };
+            let proven = answer.filter(|answer| answer.security.is_secure());
+            return Ok(proven.map_or(Step::Doubtful, |answer| Step::Done(answer, heard.clone())));
+        }
+        let soa = reply::soa(message, cut.name(), &asked.name);
+        let ttl = match (soa, reply::direct(message, asked)) {
+            (_, Some(rrset)) => self.settings().bounded_ttl(rrset.ttl),
+            (Some(soa), None) => self.negative_ttl(soa),
+            (None, None) => 0,
+        };
+        let is_apex = soa.is_some_and(|soa| soa.name == asked.name)
+            || RRset::find(&message.authority, &asked.name, Rtype::NS).is_some();
+        self.remember(&asked.name, Topic::NoCut, is_apex.into(), ttl, &cut.stamps);
+        Ok(Step::NoCut)
+    }
+}

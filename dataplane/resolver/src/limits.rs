@@ -1,0 +1,108 @@
+//! Every limit of resolution, with its reason.
+
+use crate::{MILLISECOND, Micros, SECOND};
+
+// One client query, with everything that it sets off.
+
+/// A cold cache, a long CNAME chain and glueless servers can need over a hundred.
+pub const QUERIES: u32 = 200;
+/// The part of those that optional work may take, so that it cannot starve the client's own.
+pub const BACKGROUND_QUERIES: u32 = 64;
+/// Stub resolvers give up after 10 s, and the SERVFAIL should reach them first.
+pub const PATIENCE: Micros = 9 * SECOND;
+/// Content networks chain up to a dozen.
+pub const CNAMES: usize = 16;
+/// Lookups can multiply through the cache without sending anything.
+pub const LOOKUPS: u32 = 256;
+/// Lookups of server names that yield no address: the NXNS attack.
+pub const FRUITLESS_LOOKUPS: u32 = 8;
+/// Lookups that wait for each other, as with glueless servers and aliases.
+pub const NESTED_LOOKUPS: usize = 7;
+/// A cold chain through several signed zones needs some dozens.
+pub const SIGNATURE_CHECKS: u32 = 128;
+/// Honest zones fail a check only when key tags collide (CVE-2023-50387).
+pub const FAILED_SIGNATURE_CHECKS: u32 = 32;
+/// Each hash has at most 50 iterations. A reverse IPv6 name needs about 30 hashes (CVE-2023-50868).
+pub const NSEC3_HASHES: u32 = 600;
+/// A query starts again this often if a cut that it came through ends meanwhile.
+pub const RESTARTS: usize = 3;
+
+// Delegations.
+
+/// As many as the root has. More only serve an attacker.
+pub const SERVER_NAMES: usize = 13;
+pub const ADDRESSES_FOR_NAME: usize = 8;
+/// Each cut adds a stamp to everything below it.
+pub const CUT_DEPTH: usize = 24;
+/// A cut with a TTL near zero must last for the query that found it.
+pub const MIN_LEASE_SECONDS: u32 = 5;
+/// Cuts learned together should not all end together.
+pub const LEASE_JITTER_PERCENT: u32 = 10;
+/// A child that gave no NS records is asked again after this, and no child more often than this for its addresses.
+pub const CHILD_RETRY_SECONDS: u32 = 300;
+/// Labels below a signed zone that are searched for a cut which its servers hide by serving both sides.
+pub const HIDDEN_CUT_LABELS: usize = 8;
+/// A denial needs three records, and a referral with IDELEG evidence a few more.
+pub const PROOFS: usize = 8;
+/// RFC 9156, section 2.3: the first steps add one label each, and the rest share the remaining labels.
+pub const MINIMISED_QUERIES: usize = 10;
+pub const SINGLE_LABEL_STEPS: usize = 4;
+
+// IDELEG.
+
+pub const ALIAS_STEPS: usize = 8;
+pub const ALIAS_BRANCHES: usize = 4;
+/// Once one alias has given servers, slower ones get this much longer.
+pub const ALIAS_GRACE: Micros = 700 * MILLISECOND;
+/// A deleg query that may be done without gets the least wait plus four round trips, up to the most.
+pub const LEAST_DELEG_WAIT: Micros = 600 * MILLISECOND;
+pub const MOST_DELEG_WAIT: Micros = 900 * MILLISECOND;
+/// How long siblings are spared that wait, and how long a delegation lasts that was read only in part.
+pub const DELEG_RETRY_SECONDS: u32 = 300;
+
+// One zone's servers.
+
+/// Fits the smallest IPv6 MTU, so replies are not fragmented.
+pub const EDNS_SIZE: u16 = 1232;
+pub const SENDS: usize = 20;
+/// Then the server is tried once over TCP, in case it limits its UDP rate (RFC 9520, section 3.1).
+pub const UDP_TRIES: u8 = 3;
+/// Other servers that are asked before an answer is called bogus.
+pub const BOGUS_RETRIES: usize = 3;
+pub const FIRST_TIMEOUT: Micros = 400 * MILLISECOND;
+pub const LEAST_TIMEOUT: Micros = 200 * MILLISECOND;
+pub const MOST_TIMEOUT: Micros = 2 * SECOND;
+/// A slow server's reply is still taken until this long after the first query.
+pub const LINGER: Micros = 4 * SECOND;
+/// When the lookup of one server name takes longer, another is started beside it.
+pub const SERVER_LOOKUP_WAIT: Micros = SECOND;
+pub const LAME_SECONDS: u32 = 60;
+
+// One worker.
+
+/// Open queries to one zone, or to one address. At 100 ms each that allows 20,000 a second.
+pub const OPEN_QUERIES: u32 = 2048;
+/// The cap once nothing has come back for `STALL`, so that a flood aimed at a dead zone ends at once.
+pub const OPEN_QUERIES_WHEN_STALLED: u32 = 64;
+pub const STALL: Micros = SECOND;
+
+// Failures (RFC 9520) and stale answers (RFC 8767).
+
+pub const FIRST_FAILURE_SECONDS: u32 = 5;
+pub const LONGEST_FAILURE_SECONDS: u32 = 60;
+/// With no reply from anyone the fault is likely our own link's, and service should return soon after it does.
+pub const OUTAGE_FAILURE_SECONDS: u32 = 2;
+pub const STALE_WAIT: Micros = 1800 * MILLISECOND;
+pub const STALE_TTL: u32 = 30;
+pub const STALE_SECONDS: u32 = 86_400;
+
+// The control thread.
+
+pub const QUEUED_JOBS: usize = 1024;
+/// A worker takes back a job that the control thread has not started within this.
+pub const JOB_WAIT: Micros = 50 * MILLISECOND;
+/// Each holds a socket.
+pub const OPEN_RENEWALS: usize = 2048;
+/// A renewal starts a tenth of the time left before the deadline, and at least this long before it.
+pub const RENEWAL_LEAD_SECONDS: u32 = 3;
+pub const LOG_LINES_A_SECOND: u64 = 10;

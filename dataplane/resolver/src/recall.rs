@@ -1,0 +1,118 @@
+//! The resolver's use of cached answers and cached failures.
+
+use std::net::IpAddr;
+
+use smallvec::SmallVec;
+use zonecut_cache::{Answer, Answers, Cached, Descent, Guard, Standing, Topic};
+use zonecut_dnssec::Security;
+use zonecut_wire::{Ede, Question, Rcode, Rtype};
+
+use crate::chain::open_end;
+use crate::context::Context;
+use crate::trace::Event;
+use crate::{Cause, Failure, Fault, Micros, limits, special};
+
+/// These types live beside a CNAME or on the other side of a cut, so a cached CNAME does not stand for them.
+pub(crate) fn is_replaced_by_cname(rtype: Rtype) -> bool {
+    !matches!(rtype, Rtype::CNAME | Rtype::DS | Rtype::NSEC | Rtype::RRSIG | Rtype::ANY)
+}
+
+impl Context {
+    /// The held cuts on the way to the zone that answers `question`. For DS that is the parent's.
+    pub fn descend(&self, question: &Question) -> Descent {
+        let cuts = &self.cache().cuts;
+        match question.rtype {
+            Rtype::DS => cuts.descend(&question.name.parent(), self.now()),
+            _ => cuts.descend(&question.name, self.now()),
+        }
+    }
+
+    pub fn accepts(&self, cached: &Cached<'_>) -> bool {
+        !self.errand.is_checking || cached.security() != Security::Unchecked
+    }
+
+    pub fn cached_exactly(&self, question: &Question) -> Option<Answer> {
+        let (guard, now) = (Guard::pin(), self.now());
+        let cached = self.cache().answers.get(&question.name, question.rtype, &guard)?;
+        let worst_standing = if self.settings().revalidates() { Standing::Current } else { Standing::Lapsed };
+        let is_usable = cached.is_alive(now)
+            && self.accepts(&cached)
+            && !(self.errand.is_refresh && cached.is_near_expiry(now))
+            && self.cache().leases.standing(cached.stamps(), now) <= worst_standing;
+        is_usable.then(|| cached.unpack(question, now))?
+    }
+
+    /// The whole answer, or its first link.
+    pub fn cached(&self, question: &Question) -> Option<Answer> {
+        let alias = || {
+            let link = is_replaced_by_cname(question.rtype).then(|| Question::new(&question.name, Rtype::CNAME))?;
+            self.cached_exactly(&link).filter(|answer| open_end(answer, question.rtype).is_some())
+        };
+        // Bare signatures do not survive unpacking as an answer.
+        let answer = (question.rtype != Rtype::RRSIG).then(|| self.cached_exactly(question).or_else(alias))??;
+        self.note(|| Event::Cached(question.clone()));
+        Some(answer)
+    }
+
+    /// Empty if the name is known to have none.
+    pub fn cached_addresses(&self, question: &Question) -> Option<SmallVec<[IpAddr; 2]>> {
+        let (guard, now) = (Guard::pin(), self.now());
+        let cached = self.cache().answers.get(&question.name, question.rtype, &guard)?;
+        let worst_standing = if self.settings().revalidates() { Standing::Current } else { Standing::Lapsed };
+        if !cached.is_alive(now) || self.cache().leases.standing(cached.stamps(), now) > worst_standing {
+            return None;
+        }
+        Some(cached.packed.addresses().take(limits::ADDRESSES_FOR_NAME).collect())
+    }
+
+    pub fn store(&self, question: &Question, answer: &Answer) {
+        if !answer.is_stale && !special::is_sentinel(question) {
+            self.cache().answers.store(question, answer, &self.cache().leases, self.now());
+        }
+    }
+
+    pub fn store_link(&self, question: &Question, answer: &Answer) {
+        if open_end(answer, question.rtype).is_some() {
+            self.cache().answers.remove(&question.name, question.rtype);
+            return self.store(&Question::new(&question.name, Rtype::CNAME), answer);
+        }
+        self.store(question, answer);
+        if answer.rcode == Rcode::NXDOMAIN && answer.security.is_secure() {
+            self.store(&Question::new(&question.name, Answers::WHOLE_SUBTREE), answer);
+        }
+    }
+
+    fn failure_topic(&self, question: &Question) -> Topic {
+        Topic::Failure { rtype: question.rtype, is_checked: self.errand.is_checking }
+    }
+
+    pub fn remembered_failure(&self, question: &Question) -> Option<Box<Failure>> {
+        let guard = Guard::pin();
+        let note = self.cache().notes.get(&question.name, self.failure_topic(question), &guard)?;
+        let (&[_, high, low], text) = note.value.split_first_chunk()?;
+        let remembered = || Cause::Remembered {
+            code: Ede(u16::from_be_bytes([high, low])),
+            text: String::from_utf8_lossy(text).into(),
+        };
+        note.is_current(&self.cache().leases, self.now()).then(|| remembered().at(&question.name))
+    }
+
+    /// RFC 9520: the time doubles while the failure lasts.
+    pub fn remember_failure(&self, question: &Question, failure: &Failure, began: Micros) {
+        let is_ours = matches!(failure.cause, Cause::Remembered { .. } | Cause::Server(Fault::Overloaded));
+        if is_ours || self.errand.is_background {
+            return;
+        }
+        let (now, topic, guard) = (self.now(), self.failure_topic(question), Guard::pin());
+        let previous = self.cache().notes.get(&question.name, topic, &guard);
+        let recent = previous.filter(|note| now < note.until.saturating_add(limits::FIRST_FAILURE_SECONDS));
+        let repeats = recent.and_then(|note| note.value.first().map(|repeats| (repeats + 1).min(8))).unwrap_or(0);
+        let ttl = if failure.is_unanswered() && self.resolver.last_reply.get() < began {
+            limits::OUTAGE_FAILURE_SECONDS
+        } else {
+            (limits::FIRST_FAILURE_SECONDS << repeats).min(limits::LONGEST_FAILURE_SECONDS)
+        };
+        let value = [&[repeats][..], &failure.code().0.to_be_bytes(), failure.to_string().as_bytes()].concat();
+        self.cache().notes.set(&question.name, topic, &value, now + ttl, &self.descend(question).cut.stamps);
+    }
+}

@@ -1,0 +1,93 @@
+//! Asking a parent whether a cut still holds.
+
+use std::sync::Arc;
+
+use zonecut_cache::{Change, Cut, Verdict};
+use zonecut_wire::{Name, Question, Rtype};
+
+use crate::context::Context;
+use crate::failure::Result;
+use crate::inquiry::{Heard, Inquiry, Need};
+use crate::reply::Kind;
+use crate::trace::Event;
+use crate::{Cause, Counter, Fault, IdelegMode, limits};
+
+impl Context {
+    /// Renews or revokes `held`, and returns the cut to go on from: the child's, or the parent's if there is none.
+    pub async fn revalidate(&self, parent: &Arc<Cut>, held: &Cut, question: &Question) -> Result<Arc<Cut>> {
+        let context = self.clone().under(|| Event::Cut(parent.parent_side.clone()));
+        let early = (self.settings().ideleg == IdelegMode::Parallel)
+            .then(|| context.ask_ideleg_early(parent, question))
+            .flatten();
+        let digest = async |heard: &Heard| match (&heard.kind, &early) {
+            (Kind::Referral(child), _) => {
+                // The old cut is over even if the new one turns out to be broken.
+                if child != held.name() {
+                    self.end(held, Change::Moved);
+                }
+                context.follow(parent, child, heard, early.as_ref()).await
+            }
+            (_, early) => {
+                let child = match early {
+                    Some(early) => context.follow_without_ns(parent, early, heard).await?,
+                    None => None,
+                };
+                if child.as_ref().is_none_or(|child| child.name() != held.name()) {
+                    self.end(held, Change::Withdrawn);
+                }
+                Ok(child.unwrap_or_else(|| parent.clone()))
+            }
+        };
+        let outcome = Inquiry::new(&context, parent, question, Need::Essential).run(digest).await;
+        if outcome.as_ref().is_err_and(|failure| failure.is_unanswered()) {
+            self.count(Counter::CutsUnanswered);
+        }
+        outcome
+    }
+
+    /// Checks a lapsed cut on a client's way. The inner error is that same cut, if it has to serve as a stale one.
+    pub async fn pass_lapsed(
+        &self,
+        parent: &Arc<Cut>,
+        lapsed: Arc<Cut>,
+        question: &Question,
+        may_outstay: bool,
+    ) -> Result<std::result::Result<Arc<Cut>, Arc<Cut>>> {
+        lapsed.doubt(self.micros());
+        let question =
+            if self.settings().qname_minimisation { Question::new(lapsed.name(), Rtype::A) } else { question.clone() };
+        let may_outstay = || may_outstay && self.may_outstay(&lapsed);
+        let wait = if may_outstay() { limits::LINGER } else { limits::PATIENCE };
+        let outcome = self.until(self.micros() + wait, self.revalidate(parent, &lapsed, &question)).await;
+        let outcome = outcome.unwrap_or_else(|| {
+            self.count(Counter::CutsUnanswered);
+            Err(Cause::Server(Fault::Silent).at(parent.name()))
+        });
+        match outcome {
+            Ok(next) => Ok(Ok(next)),
+            Err(failure) if failure.is_unanswered() && failure.zone == *parent.name() && may_outstay() => {
+                Ok(Err(lapsed))
+            }
+            Err(failure) => Err(failure),
+        }
+    }
+
+    pub fn end(&self, held: &Cut, change: Change) {
+        if held.revoke() {
+            self.report(held.name(), Verdict::Changed(change));
+        }
+    }
+
+    pub fn report(&self, zone: &Name, verdict: Verdict) {
+        let Verdict::Changed(change) = verdict else { return self.count(Counter::CutsHeld) };
+        self.count(match change {
+            Change::Withdrawn => Counter::CutsWithdrawn,
+            Change::Moved => Counter::CutsMoved,
+            Change::NewServers => Counter::CutsWithNewServers,
+            Change::NewKeys => Counter::CutsWithNewKeys,
+        });
+        if self.resolver.shared.may_log(self.micros()) {
+            tracing::info!("the delegation of {zone} has changed: {change}");
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! All that the resolver needs from the world.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::pin::{Pin, pin};
+use std::task::Poll;
+
+use futures_util::future::{Either, select};
+use zonecut_cache::Seconds;
+
+/// Microseconds on the resolver's monotonic clock.
+pub type Micros = u64;
+pub const MILLISECOND: Micros = 1000;
+pub const SECOND: Micros = 1_000_000;
+
+pub type Task<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+#[inline]
+pub fn seconds(micros: Micros) -> Seconds {
+    (micros / SECOND) as Seconds
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Transport {
+    Udp,
+    Tcp,
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Endpoint {
+    pub address: SocketAddr,
+    pub transport: Transport,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ExchangeError {
+    /// The network or the server turned us away.
+    Unreachable,
+    /// We are out of sockets or memory, which says nothing about the server.
+    NoResources,
+}
+
+pub trait Runtime {
+    fn now(&self) -> Micros;
+
+    fn unix_time(&self) -> u64;
+
+    /// Must be unpredictable, as query IDs come from it.
+    fn random(&self) -> u64;
+
+    fn spawn(&self, task: Task<'static, ()>);
+
+    fn sleep_until(&self, when: Micros) -> Task<'static, ()>;
+
+    /// Sends `query` and waits for a reply that passes [`answers_query`](zonecut_wire::answers_query).
+    /// It has no timeout: dropping the task ends the exchange.
+    fn exchange(&self, endpoint: Endpoint, query: Vec<u8>) -> Task<'static, Result<Vec<u8>, ExchangeError>>;
+}
+
+/// `None` if `work` is not done by then.
+pub(crate) async fn until<T>(runtime: &dyn Runtime, when: Micros, work: impl Future<Output = T>) -> Option<T> {
+    match select(pin!(work), runtime.sleep_until(when)).await {
+        Either::Left((outcome, _)) => Some(outcome),
+        Either::Right(_) => None,
+    }
+}
+
+/// Lets the worker answer hits before this task goes on.
+pub(crate) async fn yield_now() {
+    let mut has_yielded = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}

@@ -1,0 +1,84 @@
+use std::net::IpAddr;
+
+use zonecut_dnssec::Anchors;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IdelegMode {
+    AfterReferral,
+    Parallel,
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Revalidation {
+    Opportunistic,
+    Strict,
+    Off,
+}
+
+/// What an operator can change while the resolver runs. A resolution keeps the settings that it began with.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub ipv4: bool,
+    pub ipv6: bool,
+    pub query_loopback: bool,
+    pub qname_minimisation: bool,
+    pub randomize_case: bool,
+    pub special_use_names: bool,
+    /// With none, nothing is validated.
+    pub anchors: Anchors,
+    pub aggressive_nsec: bool,
+    pub ideleg: IdelegMode,
+    pub revalidation: Revalidation,
+    pub min_ttl: u32,
+    pub max_ttl: u32,
+    pub max_negative_ttl: u32,
+    pub prefetch: bool,
+    pub serve_stale: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            ipv4: true,
+            ipv6: true,
+            query_loopback: false,
+            qname_minimisation: true,
+            randomize_case: false,
+            special_use_names: true,
+            anchors: Anchors::default(),
+            aggressive_nsec: true,
+            ideleg: IdelegMode::AfterReferral,
+            revalidation: Revalidation::Opportunistic,
+            min_ttl: 0,
+            max_ttl: 86_400,
+            max_negative_ttl: 3600,
+            prefetch: true,
+            serve_stale: true,
+        }
+    }
+}
+
+impl Settings {
+    /// Whether a stranger's record may send us to this address.
+    pub fn may_query(&self, address: IpAddr) -> bool {
+        let is_usable = match address {
+            IpAddr::V4(v4) => self.ipv4 && v4.octets()[0] != 0 && !v4.is_broadcast() && !v4.is_link_local(),
+            IpAddr::V6(v6) => self.ipv6 && v6.to_ipv4_mapped().is_none() && !v6.is_unicast_link_local(),
+        };
+        is_usable
+            && !address.is_unspecified()
+            && !address.is_multicast()
+            && (self.query_loopback || !address.is_loopback())
+    }
+
+    /// Whether cached records end with the cuts above them.
+    #[inline]
+    pub fn revalidates(&self) -> bool {
+        self.revalidation != Revalidation::Off
+    }
+
+    pub(crate) fn bounded_ttl(&self, ttl: u32) -> u32 {
+        ttl.max(self.min_ttl).min(self.max_ttl)
+    }
+}

@@ -1,0 +1,78 @@
+//! Old answers for when the servers give none (RFC 8767). A revoked cut takes its stale answers with it.
+
+use futures_channel::oneshot;
+use zonecut_cache::{Answer, Cached, Cut, Guard, Standing};
+use zonecut_wire::{Question, Rtype};
+
+use crate::chain::{Link, open_end};
+use crate::context::Context;
+use crate::failure::Result;
+use crate::recall::is_replaced_by_cname;
+use crate::{Cause, Fault, limits};
+
+impl Context {
+    /// The newest single link that is held for `question`. A whole chain would hide that a later link has changed.
+    fn stale(&self, question: &Question) -> Option<Answer> {
+        if !self.settings().serve_stale || self.errand.is_background || question.rtype == Rtype::RRSIG {
+            return None;
+        }
+        let (guard, now) = (Guard::pin(), self.now());
+        let held = |rtype: Rtype| {
+            let is_usable = |cached: &Cached<'_>| {
+                self.accepts(cached)
+                    && cached.seconds_past_expiry(now) < limits::STALE_SECONDS
+                    && self.cache().leases.peek(cached.stamps(), now) != Standing::Revoked
+            };
+            let cached = self.cache().answers.get(&question.name, rtype, &guard).filter(is_usable)?;
+            Some((cached.age(now), cached.unpack(&Question::new(&question.name, rtype), now)?))
+        };
+        let is_chain = |answer: &Answer| answer.records.iter().any(|rrset| rrset.is(Rtype::CNAME));
+        let direct =
+            held(question.rtype).filter(|(_, answer)| !is_replaced_by_cname(question.rtype) || !is_chain(answer));
+        let alias = is_replaced_by_cname(question.rtype).then(|| held(Rtype::CNAME)).flatten();
+        let alias = alias.filter(|(_, answer)| open_end(answer, question.rtype).is_some());
+        let (_, mut answer) = direct.into_iter().chain(alias).min_by_key(|(age, _)| *age)?;
+        answer.is_stale = true;
+        answer.rrsets_mut().for_each(|rrset| rrset.ttl = limits::STALE_TTL);
+        Some(answer)
+    }
+
+    pub fn has_stale(&self, question: &Question) -> bool {
+        !self.errand.is_refresh && self.stale(question).is_some()
+    }
+
+    /// Whether a lapsed cut may stand in for what its parent would say.
+    pub fn may_outstay(&self, lapsed: &Cut) -> bool {
+        let deadline = lapsed.stamp().and_then(|stamp| self.cache().leases.deadline(stamp));
+        lapsed.doubted_at().is_some()
+            && deadline.is_some_and(|deadline| self.now() < deadline.saturating_add(limits::STALE_SECONDS))
+    }
+
+    /// A stale link, unless a lapsed cut above it has yet to be checked with its parent.
+    fn servable_stale(&self, question: &Question, has_failed: bool) -> Option<Link> {
+        let answer = self.stale(question)?;
+        let has_been_asked = |lapsed: &Cut| {
+            let is_overdue = |asked| self.micros() >= asked + limits::STALE_WAIT / 2;
+            self.may_outstay(lapsed) && (has_failed || lapsed.doubted_at().is_some_and(is_overdue))
+        };
+        let is_excused = !self.settings().revalidates()
+            || self.cache().leases.peek(answer.stamps.iter(), self.now()) == Standing::Current
+            || self.descend(question).lapsed.is_some_and(|lapsed| has_been_asked(&lapsed));
+        is_excused.then(|| answer.into())
+    }
+
+    /// The fetch goes on after a stale answer has been given, so that the next client gets a fresh one.
+    pub async fn fetch_or_stale(&self, question: &Question) -> Result<Link> {
+        let (sender, mut fetched) = oneshot::channel();
+        let (context, asked) = (self.clone(), question.clone());
+        self.spawn(async move { _ = sender.send(context.fetch(&asked, false).await) });
+        let outcome = loop {
+            if let Some(outcome) = self.until(self.micros() + limits::STALE_WAIT, &mut fetched).await {
+                break outcome.unwrap_or_else(|_| Err(Cause::Server(Fault::Overloaded).at(&question.name)));
+            } else if let Some(link) = self.servable_stale(question, false) {
+                return Ok(link);
+            }
+        };
+        outcome.or_else(|failure| self.servable_stale(question, true).filter(|_| !failure.is_bogus()).ok_or(failure))
+    }
+}

@@ -1,0 +1,60 @@
+//! Signature checks and proofs, paid for from the query's budget.
+
+use zonecut_dnssec::{Bogus, Denial, KeySet, Proofs, Verified, Weakness};
+use zonecut_wire::{Message, Name, Question, RRset};
+
+use crate::budget::Cost;
+use crate::context::Context;
+use crate::failure::Result;
+use crate::link::proofs_in;
+use crate::runtime::yield_now;
+use crate::trace::Event;
+use crate::{Cause, Counter};
+
+impl Context {
+    /// The inner error is for records whose only signatures are by keys too short to rely on.
+    pub async fn verify(&self, keys: &KeySet, rrset: &RRset) -> Result<std::result::Result<Verified, Weakness>> {
+        let bogus = |bogus| Cause::Bogus(bogus).at(keys.zone());
+        let mut problem = None;
+        for check in keys.checks(rrset, self.unix_time() as u32).map_err(bogus)? {
+            if check.has_short_key() && problem.is_none() {
+                return Ok(Err(Weakness::ShortRsaKey));
+            } else if !self.allows(Cost::FailedSignatureCheck) || !self.spend(Cost::SignatureCheck) {
+                return Err(bogus(Bogus::TooCostly));
+            }
+            self.count(Counter::SignatureChecks);
+            let outcome = check.run();
+            yield_now().await;
+            match outcome {
+                Ok(verified) => {
+                    let (records, key_tag) = (|| Question::new(&rrset.name, rrset.rtype), verified.key_tag());
+                    self.note(|| Event::Verified { records: records(), zone: keys.zone().clone(), key_tag });
+                    return Ok(Ok(verified));
+                }
+                Err(failed) => _ = problem.get_or_insert(failed),
+            }
+            self.spend(Cost::FailedSignatureCheck);
+        }
+        Err(bogus(problem.unwrap_or(Bogus::Unsigned(rrset.rtype))))
+    }
+
+    /// The NSEC and NSEC3 records of a reply that the zone has signed. Those of other zones are left out.
+    pub async fn verify_proofs(&self, keys: &KeySet, message: &Message) -> Result<Vec<Verified>> {
+        let (mut proofs, mut problem) = (Vec::new(), None);
+        for rrset in proofs_in(message, keys.zone()) {
+            match self.verify(keys, rrset).await {
+                Ok(verified) => proofs.extend(verified),
+                Err(failure) if failure.cause == Cause::Bogus(Bogus::Unsigned(rrset.rtype)) => problem = Some(failure),
+                Err(failure) => return Err(failure),
+            }
+        }
+        problem.filter(|_| proofs.is_empty()).map_or(Ok(proofs), Err)
+    }
+
+    pub fn deny(&self, zone: &Name, proofs: &[Verified], question: &Question) -> Result<Denial> {
+        let may_hash = || self.spend(Cost::Nsec3Hash);
+        Proofs::new(zone, proofs, &may_hash)
+            .deny(&question.name, question.rtype)
+            .map_err(|bogus| Cause::Bogus(bogus).at(zone))
+    }
+}

@@ -1,0 +1,101 @@
+//! The reply writer: the client's ID and question, prebuilt records, and an OPT record.
+
+use zonecut_cache::{PackedView, Sections};
+use zonecut_dnssec::Security;
+use zonecut_resolver::limits::EDNS_SIZE;
+use zonecut_wire::codes::edns;
+use zonecut_wire::{Ede, Edns, Flags, HEADER_LEN, Header, Query, Rcode};
+
+const PLAIN_UDP_SIZE: usize = 512;
+/// The option's code and length, and the error's code.
+const EDE_HEADER_LEN: usize = 6;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Limit {
+    /// What the client says it can take.
+    Datagram,
+    /// The whole buffer.
+    Stream,
+}
+
+pub struct Content<'a> {
+    pub rcode: Rcode,
+    pub is_secure: bool,
+    pub records: Option<PackedView<'a>>,
+    /// Seconds to take off each TTL.
+    pub age: u32,
+    pub explanation: Option<(Ede, &'a str)>,
+}
+
+impl<'a> Content<'a> {
+    pub fn error(rcode: Rcode, explanation: Option<(Ede, &'a str)>) -> Self {
+        Self { rcode, is_secure: false, records: None, age: 0, explanation }
+    }
+
+    #[inline]
+    pub fn answer(rcode: Rcode, security: Security, records: PackedView<'a>, age: u32) -> Self {
+        let explanation =
+            if let Security::Insecure(Some(weakness)) = security { Some(weakness.explain()) } else { None };
+        Self { rcode, is_secure: security.is_secure(), records: Some(records), age, explanation }
+    }
+}
+
+/// Returns the reply's length. `out` must hold 512 bytes. Records that do not fit are all left out, with TC set.
+#[inline]
+pub fn write_reply(query: &Query<'_>, content: &Content<'_>, limit: Limit, out: &mut [u8]) -> usize {
+    let size = match limit {
+        Limit::Datagram => query.edns.map_or(0, |edns| usize::from(edns.udp_size)).max(PLAIN_UDP_SIZE).min(out.len()),
+        Limit::Stream => out.len(),
+    };
+    let opt_len = if query.edns.is_some() { Edns::RECORD_LEN } else { 0 };
+    let with_dnssec = query.wants_dnssec();
+    let mut len = HEADER_LEN + query.question.len();
+    out[HEADER_LEN..len].copy_from_slice(query.question);
+    let mut flags =
+        (query.flags.only(Flags::OPCODE | Flags::RD | Flags::CD) | Flags::QR | Flags::RA).with_rcode(content.rcode);
+    let mut sections = Sections::default();
+    if let Some(records) = content.records {
+        match records.copy_to(&mut out[len..size - opt_len], with_dnssec, content.age) {
+            Some(copied) => (len, sections) = (len + copied, records.sections(with_dnssec)),
+            None => flags = flags | Flags::TC,
+        }
+    }
+    // RFC 6840, section 5.8. A client that set CD may as well have got unchecked data, so it is promised nothing.
+    if content.is_secure && (with_dnssec || query.flags.has(Flags::AD)) && !query.flags.has(Flags::CD) {
+        flags = flags | Flags::AD;
+    }
+    if query.edns.is_some() {
+        len += write_opt(content, with_dnssec, &mut out[len..size]);
+    }
+    let header = Header {
+        id: query.id,
+        flags,
+        questions: (!query.question.is_empty()).into(),
+        answers: sections.answers,
+        authorities: sections.authorities,
+        additionals: query.edns.is_some().into(),
+    };
+    out[..HEADER_LEN].copy_from_slice(&header.to_bytes());
+    len
+}
+
+/// The explanation is cut to the room that is left (RFC 8914, section 3).
+#[inline]
+fn write_opt(content: &Content<'_>, with_dnssec: bool, out: &mut [u8]) -> usize {
+    let (fixed, options) = out.split_at_mut(Edns::RECORD_LEN);
+    let mut options_len = 0;
+    if let (Some((code, text)), Some((header, room))) =
+        (content.explanation, options.split_at_mut_checked(EDE_HEADER_LEN))
+    {
+        let text = &text.as_bytes()[..text.len().min(room.len())];
+        header.copy_from_slice(
+            [edns::OPTION_EXTENDED_ERROR, 2 + text.len() as u16, code.0].map(u16::to_be_bytes).as_flattened(),
+        );
+        room[..text.len()].copy_from_slice(text);
+        options_len = EDE_HEADER_LEN + text.len();
+    }
+    let flags = if with_dnssec { edns::FLAG_DO } else { 0 };
+    let edns = Edns { udp_size: EDNS_SIZE, upper_rcode: (content.rcode.0 >> 4) as u8, version: 0, flags };
+    fixed.copy_from_slice(&edns.to_bytes(options_len as u16));
+    Edns::RECORD_LEN + options_len
+}

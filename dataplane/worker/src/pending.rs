@@ -1,0 +1,91 @@
+//! The clients that wait on a worker, by question, and the caps on them.
+
+use std::collections::hash_map::Entry;
+use std::hash::BuildHasher;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use futures_channel::oneshot;
+use smallvec::SmallVec;
+use zonecut_io::Peer;
+use zonecut_serve::{Asker, Resolved, Subject};
+
+/// A resolution takes some kilobytes and a socket or two.
+const QUESTIONS: usize = 8192;
+const WAITERS: usize = 32_768;
+/// Bounds the burst of replies that one slow answer can release (DNSBomb).
+const WAITERS_FOR_QUESTION: usize = 1024;
+/// Applies only once the worker is half full, since one address may be a proxy for many clients.
+const WAITERS_FOR_CLIENT: u16 = 128;
+const CLIENT_SLOTS: usize = 8192;
+
+pub(crate) enum Waiter {
+    Datagram(Peer, Asker),
+    Stream(IpAddr, oneshot::Sender<Arc<Resolved>>),
+}
+
+pub(crate) enum Admission {
+    /// The caller must start the resolution.
+    First,
+    Joined,
+    Refused(Waiter),
+}
+
+pub(crate) struct Pending {
+    questions: HashMap<Subject, SmallVec<[Waiter; 1]>>,
+    waiters: usize,
+    /// Waiters by the hash of their address. A collision only makes two clients share a cap.
+    clients: Box<[u16]>,
+}
+
+impl Default for Pending {
+    fn default() -> Self {
+        Self { questions: HashMap::default(), waiters: 0, clients: vec![0; CLIENT_SLOTS].into() }
+    }
+}
+
+impl Pending {
+    pub fn is_half_full(&self) -> bool {
+        self.questions.len() >= QUESTIONS / 2 || self.waiters >= WAITERS / 2
+    }
+
+    fn slot(&self, waiter: &Waiter) -> usize {
+        let client = match waiter {
+            Waiter::Datagram(peer, _) => peer.address.ip(),
+            Waiter::Stream(client, _) => *client,
+        };
+        // An IPv6 client has a whole /64 to choose from.
+        let network = match client {
+            IpAddr::V4(v4) => v4.to_bits().into(),
+            IpAddr::V6(v6) => (v6.to_bits() >> 64) as u64,
+        };
+        self.questions.hasher().hash_one(network) as usize % CLIENT_SLOTS
+    }
+
+    pub fn admit(&mut self, subject: &Subject, waiter: Waiter) -> Admission {
+        let slot = self.slot(&waiter);
+        if self.waiters >= WAITERS || (self.is_half_full() && self.clients[slot] >= WAITERS_FOR_CLIENT) {
+            return Admission::Refused(waiter);
+        }
+        let has_room = self.questions.len() < QUESTIONS;
+        let (waiters, admission) = match self.questions.entry(subject.clone()) {
+            Entry::Occupied(held) if held.get().len() < WAITERS_FOR_QUESTION => (held.into_mut(), Admission::Joined),
+            Entry::Vacant(free) if has_room => (free.insert(SmallVec::new()), Admission::First),
+            _ => return Admission::Refused(waiter),
+        };
+        waiters.push(waiter);
+        self.waiters += 1;
+        self.clients[slot] += 1;
+        admission
+    }
+
+    pub fn release(&mut self, subject: &Subject) -> SmallVec<[Waiter; 1]> {
+        let waiters = self.questions.remove(subject).unwrap_or_default();
+        self.waiters -= waiters.len();
+        for waiter in &waiters {
+            self.clients[self.slot(waiter)] -= 1;
+        }
+        waiters
+    }
+}

@@ -1,0 +1,55 @@
+//! The real world, as the resolver sees it on a worker.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use rand::RngCore;
+use rand::rngs::ThreadRng;
+use zonecut_resolver::{Endpoint, ExchangeError, Micros, Runtime, Task, Transport};
+
+use crate::timers::Timers;
+use crate::upstream::Sockets;
+use crate::{Dialer, Mailbox, executor};
+
+pub(crate) struct WorkerRuntime {
+    pub mailbox: Arc<Mailbox>,
+    pub timers: Rc<Timers>,
+    pub sockets: Rc<Sockets>,
+    pub unix_time: Cell<u64>,
+    /// A cryptographic generator that reseeds itself from the kernel.
+    pub random: RefCell<ThreadRng>,
+    pub dialer: Arc<dyn Dialer>,
+}
+
+impl Runtime for WorkerRuntime {
+    fn now(&self) -> Micros {
+        self.timers.now.get()
+    }
+
+    fn unix_time(&self) -> u64 {
+        self.unix_time.get()
+    }
+
+    fn random(&self) -> u64 {
+        self.random.borrow_mut().next_u64()
+    }
+
+    fn spawn(&self, task: Task<'static, ()>) {
+        executor::spawn(&self.mailbox, task);
+    }
+
+    fn sleep_until(&self, when: Micros) -> Task<'static, ()> {
+        Box::pin(self.timers.sleep_until(when))
+    }
+
+    fn exchange(&self, endpoint: Endpoint, query: Vec<u8>) -> Task<'static, Result<Vec<u8>, ExchangeError>> {
+        if endpoint.transport != Transport::Udp {
+            return self.dialer.exchange(endpoint, query);
+        }
+        match self.sockets.send(endpoint.address, query, &mut *self.random.borrow_mut()) {
+            Ok(exchange) => Box::pin(exchange),
+            Err(error) => Box::pin(std::future::ready(Err(error))),
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The loop: sockets first, then timers and mail, then a short slice of resolutions.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::os::fd::AsFd;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use zonecut_cache::Guard;
+use zonecut_io::Io;
+use zonecut_resolver::{Counter, Micros, Request, Resolver};
+use zonecut_serve::{Limit, Miss, Resolved, Server, Subject};
+
+use crate::mailbox::Letter;
+use crate::pending::{Admission, Pending, Waiter};
+use crate::runtime::WorkerRuntime;
+use crate::upstream::{BELL_TOKEN, Sockets};
+use crate::{Commons, Dialer, Mailbox, executor};
+
+/// Resolutions run this long, plus one signature check at most, before hits get their turn again.
+const SLICE: Micros = 100;
+/// Replaced cache entries are freed at least this often while there are any.
+const COLLECTION_INTERVAL: Micros = 10_000;
+const OPEN_PREFETCHES: usize = 1024;
+
+pub struct Worker {
+    pub resolver: Rc<Resolver>,
+    commons: Arc<Commons>,
+    runtime: Rc<WorkerRuntime>,
+    pending: RefCell<Pending>,
+    prefetches: Cell<usize>,
+}
+
+impl Worker {
+    /// It belongs to the calling thread, as `io` does.
+    pub fn new(commons: Arc<Commons>, mailbox: Arc<Mailbox>, dialer: Arc<dyn Dialer>, io: Io) -> Rc<Self> {
+        executor::adopt_thread(&mailbox);
+        let (counters, sockets) = (mailbox.counters.clone(), Rc::new(Sockets::new(io)));
+        let (timers, unix_time, random) = (Rc::default(), Cell::new(0), RefCell::new(rand::rng()));
+        let runtime = Rc::new(WorkerRuntime { mailbox, timers, sockets, unix_time, random, dialer });
+        let resolver = Resolver::new(commons.shared.clone(), runtime.clone(), counters);
+        Rc::new(Self { resolver, commons, runtime, pending: RefCell::default(), prefetches: Cell::new(0) })
+    }
+
+    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+        executor::spawn(&self.runtime.mailbox, task);
+    }
+
+    /// Serves until `main` is done. An error means that the ring or epoll itself has failed.
+    pub fn run<T: 'static>(self: &Rc<Self>, main: impl Future<Output = T> + 'static) -> io::Result<T> {
+        let outcome = Rc::new(Cell::new(None));
+        let slot = outcome.clone();
+        self.spawn(async move { slot.set(Some(main.await)) });
+        let (mut server, mut misses, mut ready) = (Server::default(), Vec::new(), vec![BELL_TOKEN]);
+        let (counters, mut next_collection) = (&*self.resolver.counters, 0);
+        loop {
+            if let Some(outcome) = outcome.take() {
+                executor::leave_thread();
+                return Ok(outcome);
+            }
+            let is_busy = !executor::is_idle() || !ready.is_empty();
+            let until_timer = |when: Micros| Duration::from_micros(when.saturating_sub(self.commons.clock.now()));
+            let wait = if is_busy { Some(Duration::ZERO) } else { self.runtime.timers.next().map(until_timer) };
+            let mut io = self.runtime.sockets.io.borrow_mut();
+            io.turn(
+                wait,
+                &mut |batch| {
+                    let missed = |miss, datagram: &zonecut_io::Datagram<'_>| misses.push((miss, datagram.peer));
+                    self.commons.with_moment(counters, |moment| server.serve_batch(moment, batch, missed));
+                },
+                &mut ready,
+            )?;
+            let tally = io.take_tally();
+            drop(io);
+            counters.add(Counter::RepliesUnsent, tally.unsent);
+            counters.add(Counter::QueriesXdp, tally.by_xdp);
+            self.commons.shared.wake_control_for_renewals();
+
+            let now = self.commons.clock.now();
+            self.runtime.timers.now.set(now);
+            // Replies before timers, so that a reply which is here already does not count as late.
+            for token in ready.drain(..) {
+                if token == BELL_TOKEN { self.read_mail()? } else { self.runtime.sockets.wake(token) }
+            }
+            self.runtime.timers.fire();
+            for (Miss { subject, asker }, peer) in misses.drain(..) {
+                self.take_on(subject, asker.map(|asker| Waiter::Datagram(peer, asker)));
+            }
+            if self.run_tasks(now + SLICE) && now >= next_collection {
+                Guard::pin().flush();
+                next_collection = now + COLLECTION_INTERVAL;
+            }
+        }
+    }
+
+    /// Whether there were any.
+    fn run_tasks(&self, end: Micros) -> bool {
+        if executor::is_idle() {
+            return false;
+        }
+        self.runtime.unix_time.set(self.commons.clock.unix_time());
+        while self.runtime.timers.now.get() < end
+            && let Some(task) = executor::next()
+        {
+            task.run();
+            self.runtime.timers.now.set(self.commons.clock.now());
+        }
+        true
+    }
+
+    fn read_mail(self: &Rc<Self>) -> io::Result<()> {
+        let mailbox = &self.runtime.mailbox;
+        mailbox.answer_bell();
+        std::iter::from_fn(|| mailbox.woken.pop()).for_each(executor::enqueue);
+        for Letter { subject, sender } in std::iter::from_fn(|| mailbox.letters.pop()).take(mailbox.letters.capacity())
+        {
+            self.take_on(subject, sender.map(|(client, sender)| Waiter::Stream(client, sender)));
+        }
+        self.runtime.sockets.io.borrow_mut().watch(mailbox.bell.as_fd(), BELL_TOKEN)
+    }
+
+    fn take_on(self: &Rc<Self>, subject: Subject, waiter: Option<Waiter>) {
+        let Some(waiter) = waiter else { return self.prefetch(subject) };
+        let admission = self.pending.borrow_mut().admit(&subject, waiter);
+        match admission {
+            Admission::Joined => {}
+            Admission::Refused(waiter) => {
+                self.resolver.counters.count(Counter::QueriesShed);
+                self.reply([waiter], Resolved::overloaded());
+            }
+            Admission::First => {
+                let worker = self.clone();
+                self.spawn(async move {
+                    let request = Request { checking_disabled: subject.checking_disabled, ..Request::default() };
+                    let outcome = worker.resolver.resolve(&subject.question, request).await;
+                    let waiters = worker.pending.borrow_mut().release(&subject);
+                    worker.reply(waiters, Resolved::new(&subject.question, outcome));
+                });
+            }
+        }
+    }
+
+    fn prefetch(self: &Rc<Self>, subject: Subject) {
+        if self.prefetches.get() < OPEN_PREFETCHES && !self.pending.borrow().is_half_full() {
+            self.prefetches.set(self.prefetches.get() + 1);
+            let worker = self.clone();
+            self.spawn(async move {
+                _ = worker
+                    .resolver
+                    .resolve(&subject.question, Request { is_refresh: true, ..Request::default() })
+                    .await;
+                worker.prefetches.set(worker.prefetches.get() - 1);
+            });
+        }
+    }
+
+    fn reply(&self, waiters: impl IntoIterator<Item = Waiter>, resolved: Resolved) {
+        let resolved = Arc::new(resolved);
+        for waiter in waiters {
+            match waiter {
+                Waiter::Datagram(peer, asker) => {
+                    self.runtime
+                        .sockets
+                        .io
+                        .borrow_mut()
+                        .send(peer, |out| asker.write_reply(&resolved, Limit::Datagram, out));
+                }
+                Waiter::Stream(_, sender) => _ = sender.send(resolved.clone()),
+            }
+        }
+    }
+}
