@@ -1,1 +1,27 @@
+//! Test support: a simulated internet with a virtual clock, and a sealed namespace for the real binary.
+#![forbid(unsafe_code)]
 
+mod client;
+mod network;
+pub mod real;
+mod signer;
+mod tree;
+mod world;
+mod zone;
+
+pub use client::{Reply, query};
+pub use network::{Sent, Verdict};
+pub use signer::{Chain, Key, Signer, Signing};
+pub use tree::{Host, Tree};
+pub use world::World;
+use zonecut_authority::master;
+use zonecut_wire::{Name, RRset};
+
+pub fn name(text: &str) -> Name {
+    text.parse().expect("a test's name is well formed")
+}
+
+/// Master-file text with absolute names.
+pub fn records(text: &str) -> Vec<RRset> {
+    master::rrsets(text, &Name::root()).unwrap_or_else(|error| panic!("{error} in {text}"))
+}

@@ -151,7 +151,7 @@ impl<'a> Inquiry<'a> {
     /// Sends a query or starts a lookup, and returns how long to give it. `None` if nothing is left to try.
     fn make_move(&mut self) -> Option<Micros> {
         while self.sends < limits::SENDS {
-            let may_resolve = self.context.allows(Cost::FruitlessLookup) && self.rejections == 0;
+            let may_resolve = self.context.allows(Cost::FruitlessLookup);
             match self.roster.pick(self.context, self.cut, may_resolve)? {
                 Pick::Ask(candidate) => {
                     if let Some(timeout) = self.send(candidate) {

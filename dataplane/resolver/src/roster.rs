@@ -189,21 +189,26 @@ impl Roster {
         }
     }
 
-    /// Names that the child once gave, and fresh addresses for glue that may be out of date. Hints stay binding.
+    /// For zones whose two sides disagree. IDELEG hints stay binding.
     fn add_last_resort(&mut self, context: &Context, cut: &Cut) {
         self.has_last_resort = true;
-        if cut.parent_side.source == Source::Ns {
-            let former =
-                cut.child_side.iter().filter(|view| view.until <= context.now()).flat_map(|view| &view.servers);
-            let glued = cut.parent_side.servers.iter().filter(|server| !server.addresses.is_empty());
-            // A name inside the zone could only be looked up at the very servers that have just failed.
-            let is_promising = |server: &&Server| {
-                !server.name.is_at_or_below(cut.name())
-                    || [Rtype::A, Rtype::AAAA]
-                        .iter()
-                        .any(|rtype| context.cached_addresses(&Question::new(&server.name, *rtype)).is_some())
-            };
-            self.add_servers(context, cut.name(), former.chain(glued.filter(is_promising)), Tier::LastResort);
+        if cut.parent_side.source != Source::Ns {
+            return;
+        }
+        let now = context.now();
+        let former = cut.child_side.iter().filter(|view| view.until <= now).flat_map(|view| &view.servers);
+        let (glueless, glued): (Vec<_>, Vec<_>) = cut.parent_side.servers.iter().partition(|server| server.addresses.is_empty());
+        // Glue may be out of date. But a name inside the zone could only be looked up at the servers that just failed.
+        let is_cached = |name: &Name| [Rtype::A, Rtype::AAAA].iter().any(|rtype| context.cached_addresses(&Question::new(name, *rtype)).is_some());
+        let glued = glued.into_iter().filter(|server| !server.name.is_at_or_below(cut.name()) || is_cached(&server.name));
+        self.add_servers(context, cut.name(), former.chain(glued), Tier::LastResort);
+        // Or the glue that a name has in its own zone's delegation is right, and that zone's records are wrong.
+        for server in glueless {
+            let home = context.cache().cuts.descend(&server.name, now).cut;
+            let namesakes = home.parent_side.servers.iter().filter(|other| other.name == server.name && home.parent_side.source == Source::Ns);
+            for address in namesakes.flat_map(|other| &other.addresses).filter(|address| context.settings().may_query(**address)) {
+                self.add(context, cut.name(), SocketAddr::new(*address, server.port), Rank { tier: Tier::LastResort, priority: 0 });
+            }
         }
     }
 }
