@@ -42,8 +42,10 @@ impl Anchors {
         }
     }
 
+    /// Of two suspensions of one zone, the longer counts.
     pub fn suspend(&mut self, zone: Name, until: Option<u64>) {
-        self.negative.insert(zone, until);
+        let end = self.negative.entry(zone).or_insert(until);
+        *end = end.zip(until).map(|(held, new)| held.max(new));
     }
 
     pub fn positive(&self) -> impl Iterator<Item = (&Name, &RdataList)> {

@@ -134,6 +134,16 @@ impl Io {
         Ok(())
     }
 
+    /// Frees the listeners' ports at once. Nothing may be sent or served afterwards.
+    pub fn close(&mut self) {
+        self.outbox.flush();
+        if let Poller::Uring(ring) = &mut self.poller {
+            ring.release_sockets();
+        }
+        self.outbox.listeners.clear();
+        self.xdp.clear();
+    }
+
     pub fn take_tally(&mut self) -> Tally {
         Tally { unsent: std::mem::take(&mut self.outbox.unsent), by_xdp: std::mem::take(&mut self.by_xdp) }
     }

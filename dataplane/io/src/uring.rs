@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use io_uring::types::{BufRingEntry, Fd, Fixed, SubmitArgs, Timespec};
+use io_uring::types::{BufRingEntry, CancelBuilder, Fd, Fixed, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
 use crate::address::{self, CONTROL_LEN, NAME_LEN};
@@ -101,6 +101,13 @@ impl Ring {
     /// A poll holds its socket open, so closing alone would not free the port.
     pub fn unwatch(&mut self, token: u64) {
         _ = self.submit(&opcode::PollRemove::new(token).build().flags(squeue::Flags::SKIP_SUCCESS).user_data(IGNORED));
+    }
+
+    /// The kernel takes a closed ring apart at its leisure, and until then the ring would keep the listeners' ports.
+    pub fn release_sockets(&mut self) {
+        _ = self.ring.submitter().register_sync_cancel(None, CancelBuilder::any());
+        _ = self.enter(Some(Duration::ZERO));
+        _ = self.ring.submitter().unregister_files();
     }
 
     fn enter(&mut self, wait: Option<Duration>) -> io::Result<()> {

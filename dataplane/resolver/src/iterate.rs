@@ -34,7 +34,7 @@ impl Context {
         for _ in 0..2 * limits::CUT_DEPTH + limits::MINIMISED_QUERIES {
             if let Some(lapsed) = descent.lapsed.take().filter(|_| self.settings().revalidates()) {
                 match Box::pin(self.pass_lapsed(&descent.cut, lapsed, question, may_outstay)).await? {
-                    Ok(next) => descent = self.resume(question, next),
+                    Ok(next) => descent = self.resume(question, next, is_stale),
                     Err(outstayed) => (descent.cut, is_stale) = (outstayed, true),
                 }
                 match self.cached(question) {
@@ -51,7 +51,7 @@ impl Context {
             match (step, shortened) {
                 (Ok(Step::Descend(next)), _) => {
                     minimiser.found_cut();
-                    descent = self.resume(question, next);
+                    descent = self.resume(question, next, is_stale);
                 }
                 (Ok(Step::Done(mut answer, heard)), shortened) => {
                     answer.is_stale = is_stale;
@@ -69,10 +69,12 @@ impl Context {
         Err(Cause::Limit("referrals").at(descent.cut.name()))
     }
 
-    /// Cuts below a renewed one are current again, so the cache may lead further than the referral did.
-    fn resume(&self, question: &Question, reached: Arc<Cut>) -> Descent {
+    /// The cache may lead further than the referral did, as cuts below a renewed one are current again. Or a cut above
+    /// may have lapsed meanwhile, and hide what is cached below.
+    fn resume(&self, question: &Question, reached: Arc<Cut>, is_stale: bool) -> Descent {
         let descent = self.descend(question);
-        if descent.cut.name().is_below(reached.name()) {
+        let must_check_above = !is_stale && self.settings().revalidates() && reached.stamp().is_some();
+        if descent.cut.name().is_below(reached.name()) || (must_check_above && descent.lapsed.is_some()) {
             return descent;
         }
         Descent { lapsed: descent.lapsed.filter(|_| descent.cut.name() == reached.name()), cut: reached }

@@ -197,17 +197,32 @@ impl Roster {
         }
         let now = context.now();
         let former = cut.child_side.iter().filter(|view| view.until <= now).flat_map(|view| &view.servers);
-        let (glueless, glued): (Vec<_>, Vec<_>) = cut.parent_side.servers.iter().partition(|server| server.addresses.is_empty());
+        let (glueless, glued): (Vec<_>, Vec<_>) =
+            cut.parent_side.servers.iter().partition(|server| server.addresses.is_empty());
         // Glue may be out of date. But a name inside the zone could only be looked up at the servers that just failed.
-        let is_cached = |name: &Name| [Rtype::A, Rtype::AAAA].iter().any(|rtype| context.cached_addresses(&Question::new(name, *rtype)).is_some());
-        let glued = glued.into_iter().filter(|server| !server.name.is_at_or_below(cut.name()) || is_cached(&server.name));
+        let is_cached = |name: &Name| {
+            [Rtype::A, Rtype::AAAA].iter().any(|rtype| context.cached_addresses(&Question::new(name, *rtype)).is_some())
+        };
+        let glued =
+            glued.into_iter().filter(|server| !server.name.is_at_or_below(cut.name()) || is_cached(&server.name));
         self.add_servers(context, cut.name(), former.chain(glued), Tier::LastResort);
         // Or the glue that a name has in its own zone's delegation is right, and that zone's records are wrong.
         for server in glueless {
             let home = context.cache().cuts.descend(&server.name, now).cut;
-            let namesakes = home.parent_side.servers.iter().filter(|other| other.name == server.name && home.parent_side.source == Source::Ns);
-            for address in namesakes.flat_map(|other| &other.addresses).filter(|address| context.settings().may_query(**address)) {
-                self.add(context, cut.name(), SocketAddr::new(*address, server.port), Rank { tier: Tier::LastResort, priority: 0 });
+            let namesakes = home
+                .parent_side
+                .servers
+                .iter()
+                .filter(|other| other.name == server.name && home.parent_side.source == Source::Ns);
+            for address in
+                namesakes.flat_map(|other| &other.addresses).filter(|address| context.settings().may_query(**address))
+            {
+                self.add(
+                    context,
+                    cut.name(),
+                    SocketAddr::new(*address, server.port),
+                    Rank { tier: Tier::LastResort, priority: 0 },
+                );
             }
         }
     }

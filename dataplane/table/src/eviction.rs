@@ -157,7 +157,7 @@ impl<V: Value> Pool<V> {
             if uses == 0 || chances == 0 {
                 return Some(entry);
             }
-            chances -= 1;
+            chances -= usize::from(!from_small); // an entry is promoted only once
             entry.header().uses.store(if from_small { 0 } else { uses - 1 }, Relaxed);
             self.remove(entry);
             self.push(entry, MAIN);

@@ -97,6 +97,7 @@ pub mod svc_key {
     pub const NO_DEFAULT_ALPN: u16 = 2;
     pub const PORT: u16 = 3;
     pub const IPV4_HINT: u16 = 4;
+    pub const ECH: u16 = 5;
     pub const IPV6_HINT: u16 = 6;
     pub const DOH_PATH: u16 = 7;
 }

@@ -15,7 +15,7 @@ mod writer;
 pub use codes::{Ede, Rcode, Rtype};
 pub use header::{Flags, HEADER_LEN, Header};
 pub use message::{Edns, Message, Question, answers_query};
-pub use name::{MAX_NAME_LEN, Name, NameError};
+pub use name::{MAX_NAME_LEN, Name, NameError, unescape};
 pub use query::{BadQuery, Query};
 pub use reader::{Reader, RecordView, WireError};
 pub use rrset::{RRset, RdataList};

@@ -162,7 +162,8 @@ impl Name {
     }
 }
 
-fn unescape(bytes: &mut impl Iterator<Item = u8>) -> Option<u8> {
+/// The byte that the text after a backslash stands for.
+pub fn unescape(bytes: &mut impl Iterator<Item = u8>) -> Option<u8> {
     let first = bytes.next()?;
     if !first.is_ascii_digit() {
         return Some(first);

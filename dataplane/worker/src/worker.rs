@@ -57,6 +57,7 @@ impl Worker {
         loop {
             if let Some(outcome) = outcome.take() {
                 executor::leave_thread();
+                self.runtime.sockets.io.borrow_mut().close();
                 return Ok(outcome);
             }
             let is_busy = !executor::is_idle() || !ready.is_empty();

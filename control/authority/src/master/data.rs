@@ -8,6 +8,8 @@ use domain::base::rdata::ComposeRecordData;
 use domain::zonefile::inplace::{Entry, Zonefile};
 use zonecut_wire::{Name, Rtype, rdata};
 
+use super::svcb;
+
 /// Seconds, or a sum such as `1h30m`.
 pub fn parse_ttl(text: &str) -> Option<u32> {
     let unit =
@@ -51,7 +53,9 @@ pub(super) fn parse(rtype: Rtype, words: &[Cow<'_, str>], origin: &Name) -> Resu
             [name(server)?, name(mailbox)?, numbers.iter().map(number).collect::<Result<Vec<_>, _>>()?.concat()]
                 .concat()
         }
-        (Rtype::IDELEG | Rtype::NS2 | Rtype::NS2T, _) => parse_standard(Rtype::SVCB, words, origin)?,
+        (Rtype::SVCB | Rtype::HTTPS | Rtype::IDELEG | Rtype::NS2 | Rtype::NS2T, _) => {
+            svcb::parse(words, origin, svcb::SVCB_KEYS)?
+        }
         (Rtype::SPF, _) => parse_standard(Rtype::TXT, words, origin)?,
         _ => parse_standard(rtype, words, origin)?,
     };

@@ -2,6 +2,7 @@
 
 mod data;
 mod print;
+mod svcb;
 mod tokens;
 
 use std::path::Path;

@@ -1,8 +1,11 @@
 //! The config's values that are written as text.
 
+use std::fmt;
+use std::marker::PhantomData;
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
+use serde::de::Visitor;
 use serde::{Deserialize, Deserializer};
 use zonecut_io::Backend;
 use zonecut_resolver::{IdelegMode, Revalidation};
@@ -21,8 +24,22 @@ pub struct Text<T>(pub T);
 
 impl<'de, T: FromText> Deserialize<'de> for Text<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)?;
-        T::from_text(text.trim()).map(Self).map_err(|cause| serde::de::Error::custom(format!("{text:?}: {cause}")))
+        deserializer.deserialize_str(TextVisitor(PhantomData))
+    }
+}
+
+/// An error that is raised in here gets the line of its own value, even inside a list.
+struct TextVisitor<T>(PhantomData<T>);
+
+impl<T: FromText> Visitor<'_> for TextVisitor<T> {
+    type Value = Text<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text in quotes")
+    }
+
+    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Text<T>, E> {
+        T::from_text(text.trim()).map(Text).map_err(|cause| E::custom(format!("{text:?}: {cause}")))
     }
 }
 

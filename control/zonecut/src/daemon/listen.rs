@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
 
 use zonecut_wire::codes::DNS_PORT;
 
@@ -9,6 +10,8 @@ use crate::Result;
 
 /// For a first try without root. 5353 belongs to multicast DNS.
 const FALLBACK_PORT: u16 = 5300;
+const BIND_RETRIES: usize = 25;
+const BIND_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 pub struct Listeners {
@@ -29,6 +32,17 @@ pub fn explain(address: SocketAddr, error: &io::Error) -> String {
         _ => "check the address in the config".into(),
     };
     format!("cannot listen on {address}: {error}; {advice}")
+}
+
+/// The ring of a predecessor that was killed keeps its port for a moment.
+fn patiently<T>(bind: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    for _ in 0..BIND_RETRIES {
+        match bind() {
+            Err(error) if error.kind() == ErrorKind::AddrInUse => std::thread::sleep(BIND_PAUSE),
+            outcome => return outcome,
+        }
+    }
+    bind()
 }
 
 impl Listeners {
@@ -52,7 +66,8 @@ impl Listeners {
     }
 
     fn add(&mut self, address: SocketAddr) -> Result<()> {
-        let udp = zonecut_io::Listener::bind(address, self.udp.len()).map_err(|error| explain(address, &error))?;
+        let udp = patiently(|| zonecut_io::Listener::bind(address, self.udp.len()))
+            .map_err(|error| explain(address, &error))?;
         let address = udp[0].address;
         let tcp = zonecut_streams::Listener::bind(address, self.tcp.len()).map_err(|error| explain(address, &error))?;
         self.udp.iter_mut().zip(udp).for_each(|(list, listener)| list.push(listener));

@@ -3,9 +3,10 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
+use std::thread::JoinHandle;
 
 use core_affinity::CoreId;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use zonecut_io::{Backend, Io, xdp};
 use zonecut_resolver::{Counters, run_control};
 use zonecut_streams::Outbound;
@@ -25,6 +26,8 @@ pub struct Threads {
     addresses: Vec<SocketAddr>,
     backend: Backend,
     attachments: Vec<xdp::Attachment>,
+    /// Dropping a sender stops its worker.
+    running: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
 pub fn choose_backend(wanted: Option<Backend>) -> Result<Backend> {
@@ -42,7 +45,7 @@ pub fn choose_backend(wanted: Option<Backend>) -> Result<Backend> {
 }
 
 impl Threads {
-    /// No thread ever ends by itself. If one does, the receiver gets the reason.
+    /// If a thread fails, the receiver gets the reason.
     pub fn start(
         commons: &Arc<Commons>,
         fixed: &Fixed,
@@ -57,25 +60,29 @@ impl Threads {
         let (failed, failure) = mpsc::unbounded_channel();
         let spawn = |name: String, body: Box<dyn FnOnce() -> io::Result<()> + Send>| {
             let failed = failed.clone();
-            std::thread::Builder::new()
-                .name(name.clone())
-                .spawn(move || body().map_err(|error| failed.send(format!("{name} failed: {error}"))))
+            std::thread::Builder::new().name(name.clone()).spawn(move || {
+                if let Err(error) = body() {
+                    _ = failed.send(format!("{name} failed: {error}"));
+                }
+            })
         };
 
+        let mut running = Vec::new();
         let workers = (0..count).map(|_| Mailbox::new()).collect::<io::Result<Vec<_>>>()?;
         for (number, ((listeners, xdp_sockets), cpu)) in
             udp.into_iter().zip(xdp_sockets).zip(fixed.cpus.clone()).enumerate()
         {
             let (commons, mailbox, outbound) = (commons.clone(), workers[number].clone(), outbound.clone());
+            let (stop, stopped) = oneshot::channel::<()>();
             let body = move || {
                 // Pinned first, so that its memory comes from its own NUMA node.
                 if let Some(id) = cpu.filter(|id| !core_affinity::set_for_current(CoreId { id: *id })) {
                     tracing::warn!("cannot pin worker {number} to CPU {id}");
                 }
                 Worker::new(commons, mailbox, outbound, Io::new(backend, listeners, xdp_sockets)?)
-                    .run(std::future::pending())
+                    .run(async { _ = stopped.await })
             };
-            spawn(format!("worker-{number}"), Box::new(body))?;
+            running.push((stop, spawn(format!("worker-{number}"), Box::new(body))?));
         }
 
         let control = Mailbox::new()?;
@@ -95,7 +102,7 @@ impl Threads {
                 Box::new(|| zonecut_streams::serve_clients(commons, workers, own_counters, listeners)),
             )?;
         }
-        Ok((Self { workers, control, counters, addresses, backend, attachments }, failure))
+        Ok((Self { workers, control, counters, addresses, backend, attachments, running }, failure))
     }
 
     pub fn announce(&self) {
@@ -115,5 +122,13 @@ impl Threads {
             if first.ip().is_unspecified() { loopback } else { first.ip() },
             first.port()
         );
+    }
+}
+
+/// Waits for the workers to let go of their ports, so that a successor can start at once.
+impl Drop for Threads {
+    fn drop(&mut self) {
+        let threads: Vec<_> = self.running.drain(..).map(|(_stop, thread)| thread).collect();
+        threads.into_iter().for_each(|thread| drop(thread.join()));
     }
 }

@@ -1,0 +1,118 @@
+//! The presentation format of SVCB (RFC 9460, section 2.1), which IDELEG, NS2 and DELEG share with keys of their own.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use data_encoding::BASE64;
+use zonecut_wire::Name;
+use zonecut_wire::codes::svc_key;
+
+use super::data::parse_name;
+
+#[derive(Clone, Copy)]
+pub(super) enum Form {
+    Keys,
+    Strings,
+    Empty,
+    Number,
+    Ipv4,
+    Ipv6,
+    Base64,
+    Text,
+}
+
+pub(super) type Keys = &'static [(&'static str, u16, Form)];
+
+pub(super) const SVCB_KEYS: Keys = &[
+    ("mandatory", svc_key::MANDATORY, Form::Keys),
+    ("alpn", svc_key::ALPN, Form::Strings),
+    ("no-default-alpn", svc_key::NO_DEFAULT_ALPN, Form::Empty),
+    ("port", svc_key::PORT, Form::Number),
+    ("ipv4hint", svc_key::IPV4_HINT, Form::Ipv4),
+    ("ech", svc_key::ECH, Form::Base64),
+    ("ipv6hint", svc_key::IPV6_HINT, Form::Ipv6),
+    ("dohpath", svc_key::DOH_PATH, Form::Text),
+];
+
+/// A key by number has its value in wire form.
+fn key(text: &str, keys: Keys) -> Result<(u16, Form), String> {
+    let named =
+        keys.iter().find(|(name, ..)| name.eq_ignore_ascii_case(text)).map(|(_, number, form)| (*number, *form));
+    let numbered = || Some((text.to_ascii_lowercase().strip_prefix("key")?.parse().ok()?, Form::Text));
+    named.or_else(numbered).ok_or_else(|| format!("{text:?} is no known key, nor of the form key123"))
+}
+
+fn unquote(text: &str) -> Option<Vec<u8>> {
+    let (mut bytes, mut out) = (text.bytes(), Vec::new());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => {}
+            b'\\' => out.push(zonecut_wire::unescape(&mut bytes)?),
+            _ => out.push(byte),
+        }
+    }
+    Some(out)
+}
+
+/// RFC 9460, appendix A.1.
+fn items(value: &[u8]) -> Vec<String> {
+    let (mut bytes, mut items) = (value.iter(), vec![Vec::new()]);
+    while let Some(byte) = bytes.next() {
+        let last = items.len() - 1;
+        match byte {
+            b',' => items.push(Vec::new()),
+            b'\\' => items[last].extend(bytes.next()),
+            _ => items[last].push(*byte),
+        }
+    }
+    items.iter().map(|item| String::from_utf8_lossy(item).into()).collect()
+}
+
+fn encode(form: Form, value: Vec<u8>, keys: Keys) -> Option<Vec<u8>> {
+    let each = |encode: &dyn Fn(&str) -> Option<Vec<u8>>| {
+        items(&value).iter().map(|item| encode(item)).collect::<Option<Vec<_>>>()
+    };
+    let parts = match form {
+        Form::Text => return Some(value),
+        Form::Empty => return value.is_empty().then_some(value),
+        Form::Base64 => return BASE64.decode(&value).ok(),
+        Form::Number => {
+            each(&|item| Some(item.parse::<u16>().ok()?.to_be_bytes().into())).filter(|numbers| numbers.len() == 1)?
+        }
+        Form::Ipv4 => each(&|item| Some(item.parse::<Ipv4Addr>().ok()?.octets().into()))?,
+        Form::Ipv6 => each(&|item| Some(item.parse::<Ipv6Addr>().ok()?.octets().into()))?,
+        Form::Strings => {
+            each(&|item| Some([&[u8::try_from(item.len()).ok().filter(|len| *len > 0)?], item.as_bytes()].concat()))?
+        }
+        Form::Keys => {
+            let mut numbers = each(&|item| Some(key(item, keys).ok()?.0.to_be_bytes().into()))?;
+            numbers.sort();
+            numbers
+        }
+    };
+    Some(parts.concat())
+}
+
+pub(super) fn parse_params(words: &[Cow<'_, str>], keys: Keys) -> Result<Vec<u8>, String> {
+    let mut params = BTreeMap::new();
+    for word in words {
+        let (name, value) = word.split_once('=').unwrap_or((word, ""));
+        let (number, form) = key(name, keys)?;
+        let encoded =
+            unquote(value).and_then(|value| encode(form, value, keys)).filter(|value| value.len() <= u16::MAX.into());
+        if params.insert(number, encoded.ok_or_else(|| format!("{value:?} is no value for {name}"))?).is_some() {
+            return Err(format!("{name} is given twice"));
+        }
+    }
+    Ok(params
+        .iter()
+        .flat_map(|(number, value)| [&number.to_be_bytes(), &(value.len() as u16).to_be_bytes(), &value[..]].concat())
+        .collect())
+}
+
+pub(super) fn parse(words: &[Cow<'_, str>], origin: &Name, keys: Keys) -> Result<Vec<u8>, String> {
+    let [priority, target, params @ ..] = words else { return Err("a priority and a target are needed".into()) };
+    let priority: u16 = priority.parse().map_err(|_| format!("{priority:?} is no priority"))?;
+    Ok([&priority.to_be_bytes()[..], parse_name(target, origin)?.wire(), &parse_params(params, keys)?].concat())
+}

@@ -1,0 +1,180 @@
+//! Sound servers: referrals, aliases, minimisation and caching.
+
+use zonecut_resolver::{Counter, IdelegMode, Revalidation};
+use zonecut_tests::{Tree, Verdict, World, name, records};
+use zonecut_wire::{Rcode, Rtype};
+
+use crate::{SHOP, WWW, shop};
+
+fn plain(world: World) -> World {
+    world.configure(|settings| (settings.ideleg, settings.revalidation) = (IdelegMode::Off, Revalidation::Off));
+    world
+}
+
+#[test]
+fn each_zone_learns_only_the_next_label() {
+    let mut world = plain(shop(None, "a.b.c TXT deep"));
+    assert_eq!(world.ask("a.b.c.shop.example TXT"), "\"deep\"");
+    let sent: Vec<_> =
+        world.sent().iter().map(|sent| sent.question.to_string()).filter(|question| question != ". NS").collect();
+    assert_eq!(
+        sent,
+        ["example. A", "shop.example. A", "c.shop.example. A", "b.c.shop.example. A", "a.b.c.shop.example. TXT"]
+    );
+    assert_eq!(world.ask("x.b.c.shop.example"), "NXDOMAIN");
+    assert_eq!(world.sent_to(1), ["x.b.c.shop.example. A"]);
+}
+
+#[test]
+fn without_minimisation_the_root_gets_the_whole_name() {
+    let mut world = plain(shop(None, ""));
+    world.configure(|settings| settings.qname_minimisation = false);
+    assert_eq!(world.ask(WWW), "192.0.2.1");
+    assert_eq!(world.sent_to(Tree::ROOT), ["www.shop.example. A", ". NS"]);
+}
+
+#[test]
+fn a_ttl_counts_down_and_ends() {
+    let mut world = shop(None, "short 100 A 192.0.2.9\nnever 0 A 192.0.2.9");
+    world.ask("short.shop.example");
+    world.skip(40);
+    let hit = world.reply("SHORT.shop.example");
+    assert_eq!((hit.ttl(), hit.waited_millis, world.count(Counter::CacheHits)), (60, 0, 1));
+    world.skip(60);
+    assert_eq!(world.reply("short.shop.example").ttl(), 100);
+    assert!((0..2).all(|_| world.reply("never.shop.example").waited_millis > 0));
+}
+
+#[test]
+fn the_operators_bounds_apply_to_ttls() {
+    let mut world = shop(None, "short 1 A 192.0.2.9");
+    world.configure(|settings| (settings.min_ttl, settings.max_ttl, settings.max_negative_ttl) = (60, 500, 90));
+    assert_eq!(["short.shop.example", WWW, "none.shop.example"].map(|name| world.reply(name).ttl()), [60, 500, 90]);
+}
+
+#[test]
+fn denials_are_cached_for_the_soa_minimum() {
+    let mut world = shop(None, "");
+    assert_eq!([world.ask("new.shop.example"), world.ask("www.shop.example MX")], ["NXDOMAIN", "NODATA"]);
+    world.add(SHOP, "new A 192.0.2.9");
+    world.skip(Tree::NEGATIVE_TTL - 5);
+    assert_eq!(world.ask("new.shop.example"), "NXDOMAIN");
+    world.skip(5);
+    assert_eq!(world.ask("new.shop.example"), "192.0.2.9");
+}
+
+#[test]
+fn a_chain_crosses_zones_and_each_link_has_its_own_ttl() {
+    let mut world = shop(None, "pay CNAME cash\ncash CNAME till.bank.example.");
+    world.delegate("bank.example", &[2]);
+    world.add("bank.example", "till 60 A 192.0.2.9");
+    assert_eq!(world.reply("pay.shop.example").answer.len(), 3);
+    assert_eq!(world.sent_to(1).iter().filter(|question| question.starts_with("cash")).count(), 0);
+    world.skip(60);
+    assert_eq!(world.ask("pay.shop.example"), "192.0.2.9");
+    assert!(world.sent_to(1).is_empty());
+    assert_eq!(world.ask("pay.shop.example CNAME"), "cash.shop.example.");
+}
+
+#[test]
+fn a_dname_is_followed_unless_the_name_gets_too_long() {
+    let long = ["x".repeat(60).as_str(); 3].join(".");
+    let mut world = shop(None, &format!("old DNAME shop.example.\nlong DNAME {long}.example."));
+    let reply = world.reply("www.old.shop.example");
+    assert_eq!(
+        reply.answer.iter().map(|rrset| rrset.rtype).collect::<Vec<_>>(),
+        [Rtype::DNAME, Rtype::CNAME, Rtype::A]
+    );
+    assert_eq!(world.reply(&format!("{long}.long.shop.example")).rcode, Rcode::YXDOMAIN);
+}
+
+#[test]
+fn glueless_servers_are_looked_up() {
+    let mut world = shop(None, &format!("dns A {}", Tree::address(2)));
+    world.host_with("far.example", 2, "@ NS dns.shop.example.");
+    world.refer("far.example", "far NS missing.shop\nfar NS dns.shop");
+    assert_eq!(world.ask("www.far.example"), "192.0.2.2");
+}
+
+#[test]
+fn glue_is_never_an_answer() {
+    let mut world = plain(shop(None, "ns1 A 192.0.2.99"));
+    world.ask(WWW);
+    assert_eq!(world.ask("ns1.shop.example"), "127.0.1.1 192.0.2.99");
+}
+
+#[test]
+fn records_outside_the_zone_asked_are_not_believed() {
+    let mut world = shop(None, "pay CNAME www.bank.example.\nsub NS ns2.bank.example.");
+    world.delegate("bank.example", &[2]);
+    world.host("sub.shop.example", 2, &[2]);
+    world.script(1, |_, reply| {
+        if !reply.answer.is_empty() {
+            reply.answer.extend(records("www.bank.example. A 203.0.113.6"));
+        }
+        reply.additional.extend(records(&format!("ns2.bank.example. A {}", Tree::address(66))));
+        Verdict::Send
+    });
+    assert_eq!([world.ask("pay.shop.example"), world.ask("www.sub.shop.example")], ["192.0.2.2"; 2]);
+    assert!(world.sent_to(66).is_empty());
+}
+
+#[test]
+fn ds_is_asked_of_the_parent() {
+    let mut world = plain(shop(None, ""));
+    world.ask(WWW);
+    world.sent();
+    assert_eq!(world.ask("shop.example DS"), "NODATA");
+    assert_eq!(world.sent_to(Tree::TLD), ["shop.example. DS"]);
+}
+
+#[test]
+fn any_gets_one_rrset() {
+    let mut world = shop(None, "www TXT more");
+    world.script(1, |_, reply| {
+        reply.answer.extend(records("www.shop.example. TXT more"));
+        Verdict::Send
+    });
+    assert_eq!(world.reply("www.shop.example ANY").answer.len(), 1);
+}
+
+#[test]
+fn special_names_stay_local() {
+    let mut world = World::new(None);
+    let asked = [
+        "a.localhost",
+        "localhost AAAA",
+        "x.invalid",
+        "x.test",
+        "x.onion",
+        "1.0.20.172.in-addr.arpa PTR",
+        "1.0.0.127.in-addr.arpa PTR",
+    ];
+    assert_eq!(
+        asked.map(|text| world.ask(text)),
+        ["127.0.0.1", "::1", "NXDOMAIN", "NXDOMAIN", "NXDOMAIN", "NXDOMAIN", "localhost."]
+    );
+    assert!(world.sent().is_empty());
+    world.configure(|settings| settings.special_use_names = false);
+    world.delegate("test", &[3]);
+    assert_eq!(world.ask("www.test"), "192.0.2.3");
+}
+
+#[test]
+fn a_flush_forgets_the_subtree_and_what_leads_there() {
+    let mut world = shop(None, "");
+    world.add("example", "alias CNAME www.shop");
+    assert_eq!(["alias.example", "www.example"].map(|text| world.ask(text)), ["192.0.2.1", "192.0.2.251"]);
+    world.delegate(SHOP, &[2]);
+    world.cache().flush(&name(SHOP));
+    assert_eq!(["alias.example", WWW].map(|text| world.ask(text)), ["192.0.2.2"; 2]);
+    assert_eq!(world.reply("www.example").waited_millis, 0);
+}
+
+#[test]
+fn equal_exchanges_share_one_packet() {
+    let mut world = plain(shop(None, ""));
+    let pending: Vec<_> = (0..8).map(|number| world.begin(&format!("h{number}.shop.example"))).collect();
+    assert!(pending.into_iter().all(|pending| world.finish(pending).outcome() == "192.0.2.1"));
+    assert_eq!(world.sent_to(Tree::TLD), ["shop.example. A"]);
+}

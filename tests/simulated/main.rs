@@ -1,0 +1,27 @@
+//! The resolver in the simulated internet. Unless a test says otherwise, an address ends in the host that gave it.
+
+mod denials;
+mod dnssec;
+mod ideleg;
+mod iteration;
+mod limits;
+mod model;
+mod revalidation;
+mod rollover;
+mod servers;
+mod stale;
+
+use zonecut_tests::{Chain, World};
+
+const NSEC3: Chain = Chain::Nsec3 { iterations: 1 };
+const SIGNED: [Chain; 2] = [Chain::Nsec, NSEC3];
+const WWW: &str = "www.shop.example";
+const SHOP: &str = "shop.example";
+
+/// `shop.example` on host 1, with these records.
+fn shop(chain: impl Into<Option<Chain>>, records: &str) -> World {
+    let mut world = World::new(chain);
+    world.delegate(SHOP, &[1]);
+    world.add(SHOP, records);
+    world
+}

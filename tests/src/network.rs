@@ -1,0 +1,202 @@
+//! The virtual network and clock that the resolver runs on. The same seed gives the same losses and delays.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::net::IpAddr;
+use std::rc::{Rc, Weak};
+
+use futures_channel::oneshot;
+use futures_executor::LocalSpawner;
+use futures_util::task::LocalSpawnExt;
+use rand::rngs::StdRng;
+use rand::{Rng, RngCore, SeedableRng};
+use zonecut_resolver::{Endpoint, ExchangeError, MILLISECOND, Micros, Runtime, SECOND, Task, Transport};
+use zonecut_wire::{Flags, HEADER_LEN, Message, Name, Question, RRset, Rcode, RdataList, Rtype, answers_query};
+
+use crate::zone::Zone;
+use crate::{Host, Tree};
+
+/// A query that the resolver sent.
+#[derive(Clone, Debug)]
+pub struct Sent {
+    pub at: Micros,
+    pub host: Host,
+    pub endpoint: Endpoint,
+    pub question: Question,
+    pub has_edns: bool,
+    pub has_capitals: bool,
+}
+
+/// What a script does with the reply that it has been shown, and may have changed.
+pub enum Verdict {
+    Send,
+    Drop,
+    Delay(Micros),
+    SendInLowerCase,
+    SendBytes(Vec<u8>),
+}
+
+pub(crate) type Script = Box<dyn FnMut(&Sent, &mut Message) -> Verdict>;
+
+pub(crate) struct Network {
+    this: Weak<Self>,
+    spawner: LocalSpawner,
+    start_time: u64,
+    pub now: Cell<Micros>,
+    timers: RefCell<BTreeMap<(Micros, u64), oneshot::Sender<()>>>,
+    timers_made: Cell<u64>,
+    random: RefCell<StdRng>,
+    pub loss: Cell<f64>,
+    pub longest_delay: Cell<Micros>,
+    zones: RefCell<HashMap<(Host, Name), Zone>>,
+    pub scripts: RefCell<HashMap<Host, Script>>,
+    pub supporting_hosts: RefCell<HashSet<Host>>,
+    pub log: RefCell<Vec<Sent>>,
+}
+
+impl Network {
+    pub fn new(seed: u64, start_time: u64, spawner: LocalSpawner) -> Rc<Self> {
+        Rc::new_cyclic(|this| Self {
+            this: this.clone(),
+            spawner,
+            start_time,
+            now: Cell::new(SECOND),
+            timers: RefCell::default(),
+            timers_made: Cell::new(0),
+            random: RefCell::new(StdRng::seed_from_u64(seed)),
+            loss: Cell::new(0.0),
+            longest_delay: Cell::new(10 * MILLISECOND),
+            zones: RefCell::default(),
+            scripts: RefCell::default(),
+            supporting_hosts: RefCell::default(),
+            log: RefCell::default(),
+        })
+    }
+
+    pub fn load(&self, host: Host, origin: Name, rrsets: Vec<RRset>) {
+        self.zones.borrow_mut().insert((host, origin.clone()), Zone::new(origin, rrsets));
+    }
+
+    /// Moves the clock to the next timer, unless that lies past `end`.
+    pub fn fire_next(&self, end: Micros) -> bool {
+        let mut timers = self.timers.borrow_mut();
+        while let Some(timer) = timers.first_entry().filter(|timer| timer.key().0 <= end) {
+            let when = timer.key().0;
+            if timer.remove().send(()).is_ok() {
+                self.now.set(self.now.get().max(when));
+                return true;
+            }
+        }
+        false
+    }
+
+    /// One way across the network, which may be for ever.
+    async fn travel(&self, transport: Transport) {
+        let is_lost = transport == Transport::Udp && self.random.borrow_mut().random_bool(self.loss.get());
+        let delay = self.random.borrow_mut().random_range(MILLISECOND..=self.longest_delay.get());
+        if is_lost { std::future::pending().await } else { self.sleep_until(self.now.get() + delay).await }
+    }
+
+    fn reply_to(&self, sent: &Sent, query: Message) -> Message {
+        let mut reply = Message { flags: Flags::QR, ..query };
+        let Question { name, rtype } = &sent.question;
+        let zones = self.zones.borrow();
+        let mut hosted = (0..=name.label_count())
+            .rev()
+            .filter_map(|labels| Some((labels, zones.get(&(sent.host, name.tail(labels)))?)));
+        let parent_side = hosted.clone().find(|(labels, _)| *rtype == Rtype::DS && *labels < name.label_count());
+        match parent_side.or_else(|| hosted.next()) {
+            Some((_, zone)) => {
+                zone.answer(&sent.question, self.supporting_hosts.borrow().contains(&sent.host), &mut reply)
+            }
+            None => reply.rcode = Rcode::REFUSED,
+        }
+        if !sent.has_edns {
+            reply.authority.retain(|rrset| !rrset.is_denial_proof() && rrset.rtype != Rtype::DS);
+            reply
+                .answer
+                .iter_mut()
+                .chain(&mut reply.authority)
+                .for_each(|rrset| rrset.signatures = RdataList::default());
+        }
+        reply
+    }
+
+    async fn carry(self: Rc<Self>, sent: Sent, query: Vec<u8>) -> Option<Vec<u8>> {
+        self.travel(sent.endpoint.transport).await;
+        let mut reply = self.reply_to(&sent, Message::parse(&query).ok()?);
+        let verdict =
+            self.scripts.borrow_mut().get_mut(&sent.host).map_or(Verdict::Send, |script| script(&sent, &mut reply));
+        let mut bytes = reply.to_bytes();
+        if sent.endpoint.transport == Transport::Udp && bytes.len() > if sent.has_edns { 1232 } else { 512 } {
+            bytes = Message {
+                flags: reply.flags | Flags::TC,
+                answer: vec![],
+                authority: vec![],
+                additional: vec![],
+                ..reply
+            }
+            .to_bytes();
+        }
+        let name = HEADER_LEN..HEADER_LEN + sent.question.name.wire().len();
+        if answers_query(&query, &bytes) && bytes.len() > name.end && !matches!(verdict, Verdict::SendInLowerCase) {
+            bytes[name.clone()].copy_from_slice(&query[name]);
+        }
+        match verdict {
+            Verdict::Drop => return None,
+            Verdict::Delay(delay) => self.sleep_until(self.now.get() + delay).await,
+            Verdict::SendBytes(other) => bytes = other,
+            Verdict::Send | Verdict::SendInLowerCase => {}
+        }
+        self.travel(sent.endpoint.transport).await;
+        answers_query(&query, &bytes).then_some(bytes)
+    }
+}
+
+impl Runtime for Network {
+    fn now(&self) -> Micros {
+        self.now.get()
+    }
+
+    fn unix_time(&self) -> u64 {
+        self.start_time + self.now.get() / SECOND
+    }
+
+    fn random(&self) -> u64 {
+        self.random.borrow_mut().next_u64()
+    }
+
+    fn spawn(&self, task: Task<'static, ()>) {
+        _ = self.spawner.spawn_local(task); // it fails only while the world is being dropped
+    }
+
+    fn sleep_until(&self, when: Micros) -> Task<'static, ()> {
+        let (sender, fired) = oneshot::channel();
+        if when < Micros::MAX {
+            self.timers.borrow_mut().insert((when, self.timers_made.replace(self.timers_made.get() + 1)), sender);
+            return Box::pin(async { _ = fired.await });
+        }
+        Box::pin(std::future::pending())
+    }
+
+    fn exchange(&self, endpoint: Endpoint, query: Vec<u8>) -> Task<'static, Result<Vec<u8>, ExchangeError>> {
+        let message = Message::parse(&query).expect("the resolver's queries are well formed");
+        let question = message.question.expect("a query has a question");
+        let host = match endpoint.address.ip() {
+            IpAddr::V4(v4) if v4 == Tree::address(v4.octets()[3]) => v4.octets()[3],
+            _ => 0,
+        };
+        let has_capitals = query[HEADER_LEN..][..question.name.wire().len()] != *question.name.wire();
+        let sent =
+            Sent { at: self.now.get(), host, endpoint, question, has_edns: message.edns.is_some(), has_capitals };
+        self.log.borrow_mut().push(sent.clone());
+        let carried = self.this.upgrade().expect("the network is alive").carry(sent, query);
+        Box::pin(async move {
+            match carried.await {
+                _ if host == 0 => Err(ExchangeError::Unreachable),
+                Some(reply) => Ok(reply),
+                None => std::future::pending().await,
+            }
+        })
+    }
+}

@@ -1,0 +1,217 @@
+//! The real binary, NSD and dig, in a network namespace of their own.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::net::{TcpStream, UdpSocket};
+use std::path::PathBuf;
+use std::process::{Child, Command, Output};
+use std::time::{Duration, Instant, SystemTime};
+
+use tempfile::TempDir;
+use zonecut_wire::{Message, Name};
+
+use crate::signer::generic_text;
+use crate::{Chain, Host, Reply, Tree, query};
+
+const SEALED: &str = "ZONECUT_TEST_IS_SEALED";
+/// Only a bound on hangs. No test measures time.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Whether the tests run as the host's root, and not just as that of a user namespace.
+pub fn is_real_root() -> bool {
+    std::env::var(SEALED).map_or_else(|_| shell("id -u").trim() == "0", |kind| kind == "root")
+}
+
+/// Runs the calling test again in a new network namespace that has only loopback, and there runs `body`.
+pub fn sealed(body: impl FnOnce()) {
+    if std::env::var_os(SEALED).is_some() {
+        shell("ip link set lo up");
+        return body();
+    }
+    let test = std::thread::current().name().expect("a test's thread has its name").to_owned();
+    let (flags, kind) = if is_real_root() { ("-n", "root") } else { ("-Urn", "user") };
+    let mut command = Command::new("unshare");
+    command.arg(flags).arg(std::env::current_exe().expect("the test binary")).args(["--exact", &test, "--nocapture"]);
+    let output = command.env(SEALED, kind).output().expect("unshare, from util-linux");
+    let said = said(&output);
+    assert!(
+        output.status.success() && said.contains("1 passed"),
+        "in its namespace (which needs root or user namespaces):\n{said}"
+    );
+}
+
+pub fn said(output: &Output) -> String {
+    String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into()
+}
+
+/// Returns its output, and fails the test if it fails.
+pub fn shell(line: &str) -> String {
+    let output =
+        Command::new("sh").args(["-ec", &format!("PATH=$PATH:/usr/sbin:/sbin; {line}")]).output().expect("a shell");
+    assert!(output.status.success(), "`{line}` failed; scripts/test installs the tools: {}", said(&output));
+    String::from_utf8_lossy(&output.stdout).into()
+}
+
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !is_so() {
+        assert!(Instant::now() < deadline, "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Ended when dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn signal(&self, signal: &str) {
+        shell(&format!("kill -{signal} {}", self.0.id()));
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if matches!(self.0.try_wait(), Ok(None)) {
+            self.signal("TERM");
+            _ = self.0.wait();
+        }
+    }
+}
+
+pub struct Site {
+    pub tree: Tree,
+    pub resolver: Option<Process>,
+    binary: PathBuf,
+    servers: BTreeMap<Host, (BTreeMap<Name, String>, Option<Process>)>,
+    folder: TempDir,
+}
+
+impl Site {
+    pub fn new(binary: &str, chain: Option<Chain>) -> Self {
+        let now = SystemTime::UNIX_EPOCH.elapsed().expect("the clock is set").as_secs();
+        let folder = TempDir::new().expect("a scratch folder");
+        Self { tree: Tree::new(chain, now), resolver: None, binary: binary.into(), servers: BTreeMap::new(), folder }
+    }
+
+    pub fn path(&self, file: &str) -> PathBuf {
+        self.folder.path().join(file)
+    }
+
+    pub fn write(&self, file: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(file), contents).expect("a scratch file");
+    }
+
+    pub fn read(&self, file: &str) -> String {
+        fs::read_to_string(self.path(file)).unwrap_or_default()
+    }
+
+    /// Starts NSD anew for each host whose zones have changed.
+    pub fn publish(&mut self) {
+        for (host, zone, rrsets) in self.tree.publish() {
+            let (zones, process) = self.servers.entry(host).or_default();
+            *process = None;
+            zones.insert(zone, generic_text(&rrsets));
+        }
+        for (host, (zones, process)) in self.servers.iter_mut().filter(|(_, (_, process))| process.is_none()) {
+            let (folder, address) = (self.folder.path().join(format!("nsd{host}")), Tree::address(*host));
+            fs::create_dir_all(&folder).expect("a scratch folder");
+            let unused = ["username", "chroot", "database", "pidfile", "xfrdfile", "zonelistfile"]
+                .map(|key| format!("{key}: \"\"\n"));
+            let mut config = format!(
+                "server:\nip-address: {address}\nzonesdir: {folder:?}\nxfrdir: {folder:?}\n{}",
+                unused.concat()
+            );
+            config += "rrl-ratelimit: 0\nrrl-size: 1\nxfrd-tcp-max: 1\nxfrd-tcp-pipeline: 1\nremote-control:\ncontrol-enable: no\n";
+            for (number, (zone, text)) in zones.iter().enumerate() {
+                fs::write(folder.join(number.to_string()), text).expect("a scratch file");
+                config += &format!("zone:\nname: \"{zone}\"\nzonefile: \"{number}\"\n");
+            }
+            fs::write(folder.join("conf"), config).expect("a scratch file");
+            wait_until("the old NSD has gone", || UdpSocket::bind((address, 53)).is_ok());
+            let log = File::create(folder.join("log")).expect("a scratch file");
+            let nsd = Command::new("/usr/sbin/nsd").args(["-d", "-c"]).arg(folder.join("conf")).stderr(log).spawn();
+            *process = Some(Process(nsd.expect("NSD, which scripts/test installs")));
+            wait_until("NSD listens", || TcpStream::connect((address, 53)).is_ok());
+            exchange(&format!("{address}:53"), &query("ready.").to_bytes());
+        }
+    }
+
+    /// Writes a config for this tree. `extra` is lines such as `server.io = "mmsg"`, which replace the defaults.
+    pub fn configure(&self, extra: &str) {
+        let anchors = self.tree.ds(".");
+        self.write("root.hints", Tree::ns(".", &[Tree::ROOT], 3600));
+        self.write("root.key", &anchors);
+        let defaults = [
+            r#"server.listen = ["127.0.0.1:53"]"#,
+            "server.workers = 2",
+            r#"server.control-socket = "control.sock""#,
+            r#"resolver.root-hints = "root.hints""#,
+            "resolver.query-loopback = true",
+            if anchors.is_empty() { "dnssec.validate = false" } else { r#"dnssec.trust-anchors = "root.key""# },
+        ];
+        let kept = defaults.into_iter().filter(|line| !extra.contains(line.split(' ').next().unwrap_or_default()));
+        self.write("zonecut.toml", kept.chain([extra]).collect::<Vec<_>>().join("\n"));
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.args(arguments.split_whitespace()).current_dir(&self.folder);
+        command
+    }
+
+    /// What it printed, as `Ok` if it succeeded.
+    pub fn run(&self, arguments: &str) -> Result<String, String> {
+        let output = self.command(arguments).output().expect("the binary");
+        if output.status.success() { Ok(said(&output)) } else { Err(said(&output)) }
+    }
+
+    pub fn start(&mut self, extra: &str) {
+        self.publish();
+        self.configure(extra);
+        self.launch(self.command("serve --config zonecut.toml"));
+    }
+
+    pub fn launch(&mut self, mut command: Command) {
+        self.resolver = None;
+        let mut process = Process(
+            command.stderr(File::create(self.path("log")).expect("a scratch file")).spawn().expect("the binary"),
+        );
+        wait_until("the resolver listens", || {
+            assert!(matches!(process.0.try_wait(), Ok(None)), "the resolver has ended: {}", self.read("log"));
+            self.read("log").contains("try: dig")
+        });
+        self.resolver = Some(process);
+    }
+
+    pub fn ctl(&self, words: &str) -> Result<String, String> {
+        self.run(&format!("ctl --socket control.sock {words}"))
+    }
+
+    pub fn counter(&self, name: &str) -> u64 {
+        let stats: serde_json::Value =
+            serde_json::from_str(&self.ctl("stats").expect("stats")).expect("one JSON object");
+        stats[name].as_u64().unwrap_or_else(|| panic!("there is no counter {name}"))
+    }
+
+    pub fn ask(&self, text: &str) -> String {
+        exchange("127.0.0.1:53", &query(text).to_bytes()).outcome()
+    }
+}
+
+pub fn udp_client(server: &str) -> UdpSocket {
+    let socket = UdpSocket::bind(if server.starts_with('[') { "[::1]:0" } else { "127.0.0.1:0" }).expect("a socket");
+    socket.connect(server).and(socket.set_read_timeout(Some(PATIENCE))).expect("a socket");
+    socket
+}
+
+pub fn receive(socket: &UdpSocket) -> Reply {
+    let mut buffer = [0; 4096];
+    let len = socket.recv(&mut buffer).expect("a reply");
+    Reply { message: Message::parse(&buffer[..len]).expect("a well-formed reply"), waited_millis: 0 }
+}
+
+pub fn exchange(server: &str, query: &[u8]) -> Reply {
+    let socket = udp_client(server);
+    socket.send(query).expect("a query can be sent");
+    receive(&socket)
+}

@@ -1,0 +1,243 @@
+//! A tree, a network and a resolver. Queries go through the same hit path and reply writer as in the server.
+
+use std::net::Ipv4Addr;
+use std::ops::{Deref, DerefMut};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_channel::oneshot;
+use futures_executor::LocalPool;
+use zonecut_cache::{Cache, Delegation, Server};
+use zonecut_resolver::{
+    Counter, Counters, Micros, Request, Resolver, Runtime, SECOND, Settings, Shared, run_control, seconds,
+};
+use zonecut_serve::{Access, Limit, Miss, Moment, Resolved};
+use zonecut_wire::{Message, Rcode, Rtype};
+
+use crate::network::Network;
+use crate::{Chain, Host, Reply, Sent, Tree, Verdict, name, query, records};
+
+const START_TIME: u64 = 1_800_000_000;
+const CACHE_BYTES: usize = 256 << 20;
+/// Long enough for all background work to end.
+const SETTLING_SECONDS: u64 = 10;
+
+pub struct World {
+    tree: Tree,
+    pool: LocalPool,
+    network: Rc<Network>,
+    resolver: Rc<Resolver>,
+    /// `None` once it runs, or if it is stalled.
+    idle_control: Option<Rc<Resolver>>,
+    control_counters: Arc<Counters>,
+    server: zonecut_serve::Server,
+    buffer: Vec<u8>,
+    awaits_anchor: bool,
+}
+
+impl Deref for World {
+    type Target = Tree;
+
+    fn deref(&self) -> &Tree {
+        &self.tree
+    }
+}
+
+impl DerefMut for World {
+    fn deref_mut(&mut self) -> &mut Tree {
+        &mut self.tree
+    }
+}
+
+impl World {
+    /// With a chain, all zones are signed and the root's key is the trust anchor. Prefetch and serve-stale are off.
+    pub fn new(chain: impl Into<Option<Chain>>) -> Self {
+        Self::seeded(chain.into(), 1)
+    }
+
+    pub fn seeded(chain: Option<Chain>, seed: u64) -> Self {
+        let pool = LocalPool::new();
+        let network = Network::new(seed, START_TIME, pool.spawner());
+        let hints = vec![Server::new(name(&format!("ns{}", Tree::ROOT)), [Tree::address(Tree::ROOT).into()])];
+        let settings =
+            Settings { query_loopback: true, ipv6: false, prefetch: false, serve_stale: false, ..Settings::default() };
+        let shared = Arc::new(Shared::new(Cache::new(CACHE_BYTES, Delegation::root(hints)), settings));
+        let [resolver, control] = [(); 2].map(|()| Resolver::new(shared.clone(), network.clone(), Arc::default()));
+        let (tree, control_counters, buffer) =
+            (Tree::new(chain, START_TIME), control.counters.clone(), vec![0; u16::MAX.into()]);
+        let (server, awaits_anchor) = (zonecut_serve::Server::default(), chain.is_some());
+        Self {
+            tree,
+            pool,
+            network,
+            resolver,
+            idle_control: Some(control),
+            control_counters,
+            server,
+            buffer,
+            awaits_anchor,
+        }
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.resolver.shared.cache
+    }
+
+    pub fn count(&self, counter: Counter) -> u64 {
+        self.resolver.counters.get(counter) + self.control_counters.get(counter)
+    }
+
+    pub fn configure(&self, change: impl FnOnce(&mut Settings)) {
+        let mut settings = Settings::clone(&self.resolver.shared.settings.load());
+        change(&mut settings);
+        self.resolver.shared.settings.store(Arc::new(settings));
+    }
+
+    /// Makes the zone's present keys a trust anchor.
+    pub fn trust(&self, zone: &str) {
+        self.configure(|settings| records(&self.ds(zone)).iter().for_each(|ds| settings.anchors.add(ds)));
+    }
+
+    /// Call it before the first query.
+    pub fn stall_control(&mut self) {
+        self.idle_control = None;
+    }
+
+    pub fn set_weather(&self, loss: f64, longest_delay: Micros) {
+        self.network.loss.set(loss);
+        self.network.longest_delay.set(longest_delay);
+    }
+
+    pub fn script(&self, host: Host, script: impl FnMut(&Sent, &mut Message) -> Verdict + 'static) {
+        self.network.scripts.borrow_mut().insert(host, Box::new(script));
+    }
+
+    /// Meets the queries of one type, or all, with a bare rcode or with silence.
+    pub fn fail(&self, host: Host, rtype: Option<Rtype>, rcode: Option<Rcode>) {
+        self.script(host, move |sent, reply| {
+            if rtype.is_some_and(|rtype| rtype != sent.question.rtype) {
+                return Verdict::Send;
+            }
+            *reply = Message {
+                rcode: rcode.unwrap_or_default(),
+                answer: vec![],
+                authority: vec![],
+                additional: vec![],
+                ..reply.clone()
+            };
+            if rcode.is_some() { Verdict::Send } else { Verdict::Drop }
+        });
+    }
+
+    pub fn heal(&self, host: Host) {
+        self.network.scripts.borrow_mut().remove(&host);
+    }
+
+    /// Whether the host puts IDELEG into its referrals.
+    pub fn set_support(&self, host: Host, is_supporting: bool) {
+        let mut hosts = self.network.supporting_hosts.borrow_mut();
+        _ = if is_supporting { hosts.insert(host) } else { hosts.remove(&host) };
+    }
+
+    pub fn now(&self) -> Micros {
+        self.network.now()
+    }
+
+    fn publish(&mut self) {
+        self.tree.publish().into_iter().for_each(|(host, zone, rrsets)| self.network.load(host, zone, rrsets));
+        if std::mem::take(&mut self.awaits_anchor) {
+            self.trust(".");
+        }
+        if let Some(control) = self.idle_control.take() {
+            self.network.spawn(Box::pin(run_control(control)));
+        }
+    }
+
+    /// Sends a query, and lets no time pass.
+    pub fn begin(&mut self, text: &str) -> oneshot::Receiver<Reply> {
+        self.publish();
+        let (shared, began, access) =
+            (&self.resolver.shared, self.now(), Access::new(&["0.0.0.0/0".parse().expect("a network")]));
+        let (settings, counters) = (shared.settings.load(), &self.resolver.counters);
+        let moment =
+            Moment { cache: &shared.cache, settings: &settings, access: &access, counters, now: seconds(began) };
+        let served =
+            self.server.serve_one(&moment, &query(text).to_bytes(), Ipv4Addr::LOCALHOST.into(), &mut self.buffer);
+        shared.wake_control_for_renewals();
+        let (sender, reply) = oneshot::channel();
+        let (mut sender, network) = (Some(sender), self.network.clone());
+        let mut deliver = move |bytes: &[u8]| {
+            let reply = Reply {
+                message: Message::parse(bytes).expect("a well-formed reply"),
+                waited_millis: (network.now() - began) / 1000,
+            };
+            _ = sender.take().map(|sender| sender.send(reply));
+        };
+        if served.reply_len > 0 {
+            deliver(&self.buffer[..served.reply_len]);
+        }
+        if let Some(Miss { subject, asker }) = served.miss {
+            let resolver = self.resolver.clone();
+            self.network.spawn(Box::pin(async move {
+                let request =
+                    Request { checking_disabled: subject.checking_disabled, is_refresh: asker.is_none(), trace: None };
+                let resolved = Resolved::new(&subject.question, resolver.resolve(&subject.question, request).await);
+                let mut buffer = vec![0; u16::MAX.into()];
+                let len = asker.map(|asker| asker.write_reply(&resolved, Limit::Stream, &mut buffer));
+                len.into_iter().for_each(|len| deliver(&buffer[..len]));
+            }));
+        }
+        reply
+    }
+
+    pub fn finish(&mut self, mut pending: oneshot::Receiver<Reply>) -> Reply {
+        loop {
+            self.pool.run_until_stalled();
+            match pending.try_recv().expect("every query gets a reply") {
+                Some(reply) => return reply,
+                None => assert!(self.network.fire_next(Micros::MAX), "the resolver hangs"),
+            }
+        }
+    }
+
+    /// See [`query`] for the syntax.
+    pub fn reply(&mut self, text: &str) -> Reply {
+        let pending = self.begin(text);
+        self.finish(pending)
+    }
+
+    /// See [`Reply::outcome`].
+    pub fn ask(&mut self, text: &str) -> String {
+        self.reply(text).outcome()
+    }
+
+    pub fn run_for(&mut self, time: Micros) {
+        self.publish();
+        let end = self.now() + time;
+        self.pool.run_until_stalled();
+        while self.network.fire_next(end) {
+            self.pool.run_until_stalled();
+        }
+        self.network.now.set(end);
+    }
+
+    pub fn skip(&mut self, seconds: u32) {
+        self.run_for(Micros::from(seconds) * SECOND);
+    }
+
+    /// The queries since the last look, with no time passing.
+    pub fn take_log(&self) -> Vec<Sent> {
+        self.network.log.take()
+    }
+
+    /// Lets background work end, and returns the queries since the last look.
+    pub fn sent(&mut self) -> Vec<Sent> {
+        self.run_for(SETTLING_SECONDS * SECOND);
+        self.take_log()
+    }
+
+    /// As [`sent`](Self::sent), for one host and as text.
+    pub fn sent_to(&mut self, host: Host) -> Vec<String> {
+        self.sent().iter().filter(|sent| sent.host == host).map(|sent| sent.question.to_string()).collect()
+    }
+}
