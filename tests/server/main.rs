@@ -3,6 +3,7 @@
 mod clients;
 mod commands;
 mod config;
+mod load;
 mod trust;
 mod xdp;
 

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use zonecut_tests::real::{Process, Site, is_real_root, sealed, shell, wait_until};
+use zonecut_tests::real::{Process, Site, is_real_root, needs_root, sealed, shell, wait_until};
 
 use crate::{BINARY, WWW, shop};
 
@@ -27,11 +27,9 @@ fn link() -> (Process, String) {
     (holder, clients)
 }
 
-/// Loading a program needs the host's root. Anyone else is told so, and only the refusal is tested for them.
 fn with_xdp(test: impl FnOnce(&mut Site, &str)) {
-    if !is_real_root() {
-        use std::io::Write;
-        return writeln!(std::io::stderr(), "SKIPPED: AF_XDP can only be tested as root").unwrap();
+    if !needs_root("AF_XDP") {
+        return;
     }
     sealed(|| {
         let ((_holder, clients), mut site) = (link(), shop(None));

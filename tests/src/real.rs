@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
+use std::io::Write;
 use std::net::{TcpStream, UdpSocket};
 use std::path::PathBuf;
 use std::process::{Child, Command, Output};
@@ -20,6 +21,15 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 /// Whether the tests run as the host's root, and not just as that of a user namespace.
 pub fn is_real_root() -> bool {
     std::env::var(SEALED).map_or_else(|_| shell("id -u").trim() == "0", |kind| kind == "root")
+}
+
+/// For a test that only the host's root can run. Anyone else is told that it is left out.
+pub fn needs_root(what: &str) -> bool {
+    if !is_real_root() {
+        // Written past the harness, which would hide the output of a test that passes.
+        _ = writeln!(std::io::stderr(), "SKIPPED: {what} can only be tested as root");
+    }
+    is_real_root()
 }
 
 /// Runs the calling test again in a new network namespace that has only loopback, and there runs `body`.

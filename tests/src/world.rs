@@ -18,6 +18,7 @@ use crate::network::Network;
 use crate::{Chain, Host, Reply, Sent, Tree, Verdict, name, query, records};
 
 const START_TIME: u64 = 1_800_000_000;
+const MAX_REPLY: usize = 16 << 10;
 const CACHE_BYTES: usize = 256 << 20;
 /// Long enough for all background work to end.
 const SETTLING_SECONDS: u64 = 10;
@@ -56,15 +57,19 @@ impl World {
     }
 
     pub fn seeded(chain: Option<Chain>, seed: u64) -> Self {
+        Self::with_cache(chain, seed, CACHE_BYTES)
+    }
+
+    pub fn with_cache(chain: Option<Chain>, seed: u64, cache_bytes: usize) -> Self {
         let pool = LocalPool::new();
         let network = Network::new(seed, START_TIME, pool.spawner());
         let hints = vec![Server::new(name(&format!("ns{}", Tree::ROOT)), [Tree::address(Tree::ROOT).into()])];
         let settings =
             Settings { query_loopback: true, ipv6: false, prefetch: false, serve_stale: false, ..Settings::default() };
-        let shared = Arc::new(Shared::new(Cache::new(CACHE_BYTES, Delegation::root(hints)), settings));
+        let shared = Arc::new(Shared::new(Cache::new(cache_bytes, Delegation::root(hints)), settings));
         let [resolver, control] = [(); 2].map(|()| Resolver::new(shared.clone(), network.clone(), Arc::default()));
         let (tree, control_counters, buffer) =
-            (Tree::new(chain, START_TIME), control.counters.clone(), vec![0; u16::MAX.into()]);
+            (Tree::new(chain, START_TIME), control.counters.clone(), vec![0; MAX_REPLY]);
         let (server, awaits_anchor) = (zonecut_serve::Server::default(), chain.is_some());
         Self {
             tree,
@@ -182,7 +187,7 @@ impl World {
                 let request =
                     Request { checking_disabled: subject.checking_disabled, is_refresh: asker.is_none(), trace: None };
                 let resolved = Resolved::new(&subject.question, resolver.resolve(&subject.question, request).await);
-                let mut buffer = vec![0; u16::MAX.into()];
+                let mut buffer = vec![0; MAX_REPLY];
                 let len = asker.map(|asker| asker.write_reply(&resolved, Limit::Stream, &mut buffer));
                 len.into_iter().for_each(|len| deliver(&buffer[..len]));
             }));

@@ -25,7 +25,7 @@ pub const BATCH: usize = 64;
 /// The most that a UDP reply holds.
 pub const MAX_REPLY: usize = 1232;
 /// Longer datagrams are cut short. No sound query comes close.
-const MAX_QUERY: usize = 1500;
+pub const MAX_QUERY: usize = 1500;
 /// Tokens from here up are the backends' own.
 const FIRST_OWN_TOKEN: u64 = 1 << 62;
 

@@ -1,6 +1,7 @@
 //! The loop: sockets first, then timers and mail, then a short slice of resolutions.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::io;
 use std::os::fd::AsFd;
 use std::rc::Rc;
@@ -29,6 +30,8 @@ pub struct Worker {
     commons: Arc<Commons>,
     runtime: Rc<WorkerRuntime>,
     pending: RefCell<Pending>,
+    /// Those of the pending questions that have no task yet.
+    unstarted: RefCell<VecDeque<Subject>>,
     prefetches: Cell<usize>,
 }
 
@@ -40,7 +43,14 @@ impl Worker {
         let (timers, unix_time, random) = (Rc::default(), Cell::new(0), RefCell::new(rand::rng()));
         let runtime = Rc::new(WorkerRuntime { mailbox, timers, sockets, unix_time, random, dialer });
         let resolver = Resolver::new(commons.shared.clone(), runtime.clone(), counters);
-        Rc::new(Self { resolver, commons, runtime, pending: RefCell::default(), prefetches: Cell::new(0) })
+        Rc::new(Self {
+            resolver,
+            commons,
+            runtime,
+            pending: RefCell::default(),
+            unstarted: RefCell::default(),
+            prefetches: Cell::new(0),
+        })
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
@@ -60,7 +70,7 @@ impl Worker {
                 self.runtime.sockets.io.borrow_mut().close();
                 return Ok(outcome);
             }
-            let is_busy = !executor::is_idle() || !ready.is_empty();
+            let is_busy = self.has_work() || !ready.is_empty();
             let until_timer = |when: Micros| Duration::from_micros(when.saturating_sub(self.commons.clock.now()));
             let wait = if is_busy { Some(Duration::ZERO) } else { self.runtime.timers.next().map(until_timer) };
             let mut io = self.runtime.sockets.io.borrow_mut();
@@ -88,26 +98,31 @@ impl Worker {
             for (Miss { subject, asker }, peer) in misses.drain(..) {
                 self.take_on(subject, asker.map(|asker| Waiter::Datagram(peer, asker)));
             }
-            if self.run_tasks(now + SLICE) && now >= next_collection {
-                Guard::pin().flush();
-                next_collection = now + COLLECTION_INTERVAL;
+            if self.has_work() {
+                self.run_tasks(now + SLICE);
+                if now >= next_collection {
+                    Guard::pin().flush();
+                    next_collection = now + COLLECTION_INTERVAL;
+                }
             }
         }
     }
 
-    /// Whether there were any.
-    fn run_tasks(&self, end: Micros) -> bool {
-        if executor::is_idle() {
-            return false;
-        }
+    fn has_work(&self) -> bool {
+        !executor::is_idle() || !self.unstarted.borrow().is_empty()
+    }
+
+    /// Resolutions that are under way come before new ones. That keeps few open, and their memory in the processor's
+    /// cache. But one new one starts in each slice, so that none waits for ever.
+    fn run_tasks(self: &Rc<Self>, end: Micros) {
         self.runtime.unix_time.set(self.commons.clock.unix_time());
+        self.start_next();
         while self.runtime.timers.now.get() < end
-            && let Some(task) = executor::next()
+            && let Some(task) = executor::next().or_else(|| self.start_next().then(executor::next)?)
         {
             task.run();
             self.runtime.timers.now.set(self.commons.clock.now());
         }
-        true
     }
 
     fn read_mail(self: &Rc<Self>) -> io::Result<()> {
@@ -130,16 +145,21 @@ impl Worker {
                 self.resolver.counters.count(Counter::QueriesShed);
                 self.reply([waiter], Resolved::overloaded());
             }
-            Admission::First => {
-                let worker = self.clone();
-                self.spawn(async move {
-                    let request = Request { checking_disabled: subject.checking_disabled, ..Request::default() };
-                    let outcome = worker.resolver.resolve(&subject.question, request).await;
-                    let waiters = worker.pending.borrow_mut().release(&subject);
-                    worker.reply(waiters, Resolved::new(&subject.question, outcome));
-                });
-            }
+            Admission::First => self.unstarted.borrow_mut().push_back(subject),
         }
+    }
+
+    /// False if no question is waiting.
+    fn start_next(self: &Rc<Self>) -> bool {
+        let Some(subject) = self.unstarted.borrow_mut().pop_front() else { return false };
+        let worker = self.clone();
+        self.spawn(async move {
+            let request = Request { checking_disabled: subject.checking_disabled, ..Request::default() };
+            let outcome = worker.resolver.resolve(&subject.question, request).await;
+            let waiters = worker.pending.borrow_mut().release(&subject);
+            worker.reply(waiters, Resolved::new(&subject.question, outcome));
+        });
+        true
     }
 
     fn prefetch(self: &Rc<Self>, subject: Subject) {

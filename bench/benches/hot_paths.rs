@@ -1,0 +1,91 @@
+//! The work for one query, without I/O.
+
+mod support;
+
+use std::hint::black_box;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use criterion::{Criterion, criterion_group, criterion_main};
+use support::Filled;
+use zonecut_cache::{Guard, Packed, Standing};
+use zonecut_dnssec::Security;
+use zonecut_io::{BATCH, MAX_REPLY};
+use zonecut_serve::{Content, Limit, write_reply};
+use zonecut_tests::{Tree, name, query, records};
+use zonecut_wire::{Message, Query, Rcode, Rtype};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn parsing(criterion: &mut Criterion) {
+    let asked = query("www.shop.example");
+    let (authority, additional) =
+        records(&Tree::ns("shop.example", &[1, 2, 3, 4], 3600)).into_iter().partition(|rrset| rrset.is(Rtype::NS));
+    let (bytes, referral) = (asked.to_bytes(), Message { authority, additional, ..asked }.to_bytes());
+    criterion.bench_function("parse/query", |bencher| bencher.iter(|| Query::parse(black_box(&bytes))));
+    criterion.bench_function("parse/referral", |bencher| bencher.iter(|| Message::parse(black_box(&referral))));
+}
+
+fn writing(criterion: &mut Criterion) {
+    let (question, answer) = support::answer(&support::empty_cache().cuts.root(), "www.shop.example");
+    let (packed, bytes, mut out) =
+        (Packed::new(&question, &answer), query("www.shop.example").to_bytes(), [0; MAX_REPLY]);
+    let (query, content) =
+        (Query::parse(&bytes).expect("a query"), Content::answer(Rcode::NOERROR, Security::INSECURE, packed.view(), 5));
+    criterion.bench_function("write/reply", |bencher| {
+        bencher.iter(|| write_reply(black_box(&query), black_box(&content), Limit::Datagram, &mut out))
+    });
+    criterion.bench_function("write/pack an answer", |bencher| {
+        bencher.iter(|| Packed::new(black_box(&question), black_box(&answer)))
+    });
+}
+
+/// The time is that of one hit on each thread, so two threads scale by twice the ratio of the times.
+fn hits(criterion: &mut Criterion) {
+    for (names, threads) in [(10_000, &[1, 2][..]), (10_000_000, &[1])] {
+        let filled = LazyLock::new(|| Filled::new(names));
+        for count in threads {
+            let slowest = |batches| {
+                std::thread::scope(|scope| {
+                    let running: Vec<_> = (0..*count).map(|_| scope.spawn(|| filled.serve(batches))).collect();
+                    running.into_iter().map(|thread| thread.join().expect("no panic")).max().unwrap_or_default()
+                })
+            };
+            criterion.bench_function(&format!("hit/{names} names/{count} threads"), |bencher| {
+                LazyLock::force(&filled);
+                bencher.iter_custom(|hits| slowest(hits.div_ceil(BATCH as u64)));
+            });
+        }
+    }
+}
+
+/// A subtree can be dropped only once, so each of a few drops gets a cache that is filled anew.
+fn subtree_drop(_: &mut Criterion) {
+    const DROPS: usize = 11;
+    for names in
+        [10, 1_000_000].into_iter().filter(|_| std::env::args().skip(1).all(|word| word == "--bench" || word == "drop"))
+    {
+        let drop_once = |_| {
+            let cache = support::empty_cache();
+            let [doomed, other] =
+                ["doomed", "other"].map(|zone| support::delegate(&cache, &cache.cuts.root(), zone, "old", 1));
+            // The same total either way, so that the processor's cache is equally cold.
+            (0..names).for_each(|number| support::store(&cache, &doomed, &format!("h{number}.doomed")));
+            (names..1_000_010).for_each(|number| support::store(&cache, &other, &format!("h{number}.other")));
+            let start = Instant::now();
+            support::delegate(&cache, &cache.cuts.root(), "doomed", "new", 2);
+            let (elapsed, guard) = (start.elapsed(), Guard::pin());
+            let last =
+                cache.answers.get(&name(&format!("h{}.doomed", names - 1)), Rtype::A, &guard).expect("it was stored");
+            assert_eq!(cache.leases.peek(last.stamps(), 0), Standing::Revoked);
+            elapsed
+        };
+        let mut times: Vec<Duration> = (0..DROPS).map(drop_once).collect();
+        times.sort();
+        println!("drop/{names} names: {:?}, the median of {DROPS}", times[DROPS / 2]);
+    }
+}
+
+criterion_group!(benches, parsing, writing, hits, subtree_drop);
+criterion_main!(benches);

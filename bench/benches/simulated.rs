@@ -1,0 +1,111 @@
+//! What revalidation and IDELEG cost in upstream queries, and whether the control thread keeps up with many cuts.
+//! Both run in the simulated internet, whose servers make up any domain under `example.` that they are asked for.
+
+use std::time::Instant;
+
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+use rand_distr::Zipf;
+use zonecut_resolver::{Counter, IdelegMode, Revalidation, SECOND};
+use zonecut_tests::{Tree, Verdict, World, name, records};
+use zonecut_wire::{Flags, Message, RRset, Rcode, Rtype};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const DOMAINS: f64 = 100_000.0;
+const QUERIES_A_SECOND: u64 = 50;
+const HOURS: u64 = 6;
+const MANY_CUTS: u64 = 1_000_000;
+
+fn world(cut_ttl: u32, record_ttl: u32) -> World {
+    let mut world = World::with_cache(None, 1, 6 << 30);
+    world.delegate("hosting", &[1]);
+    world.host_with("example", 1, "");
+    let (server, address) = (name("ns1.hosting"), records(&format!(". {record_ttl} A 192.0.2.1")).remove(0));
+    for host in [Tree::TLD, 1] {
+        let (server, address) = (server.clone(), address.clone());
+        world.script(host, move |sent, reply| {
+            let zone = sent.question.name.tail(2);
+            if zone.first_label().starts_with(b"d") {
+                let ns = vec![RRset::new(zone, Rtype::NS, cut_ttl, server.wire())];
+                *reply =
+                    Message { flags: Flags::QR | Flags::AA, rcode: Rcode::NOERROR, authority: vec![], ..reply.clone() };
+                match (host, sent.question.rtype) {
+                    (Tree::TLD, _) => (reply.flags, reply.authority) = (Flags::QR, ns),
+                    (_, Rtype::NS) => reply.answer = ns,
+                    _ => reply.answer = vec![RRset { name: sent.question.name.clone(), ..address.clone() }],
+                }
+            }
+            Verdict::Send
+        });
+    }
+    world
+}
+
+fn upstream_queries(cut_ttl: u32, revalidation: Revalidation, ideleg: IdelegMode, has_deleg_label: bool) -> u64 {
+    let mut world = world(cut_ttl, 300);
+    world.configure(|settings| (settings.revalidation, settings.ideleg) = (revalidation, ideleg));
+    if has_deleg_label {
+        world.add("example", "*._deleg IDELEG 0 .");
+    }
+    let (ranks, mut random) = (Zipf::new(DOMAINS, 1.0).expect("a distribution"), SmallRng::seed_from_u64(1));
+    for _ in 0..HOURS * 3600 * QUERIES_A_SECOND {
+        drop(world.begin(&format!("www.d{}.example", random.sample(ranks))));
+        world.run_for(SECOND / QUERIES_A_SECOND);
+        world.take_log();
+    }
+    assert_eq!(world.count(Counter::AnswersFailed), 0);
+    world.count(Counter::UpstreamUdp)
+}
+
+fn extra_queries() {
+    for cut_ttl in [3600, 86_400] {
+        let base = upstream_queries(cut_ttl, Revalidation::Off, IdelegMode::Off, false);
+        println!("NS TTL {cut_ttl} s: {base} upstream queries with both off");
+        let cases = [
+            ("revalidation", Revalidation::Opportunistic, IdelegMode::Off, false),
+            ("IDELEG, parent without _deleg", Revalidation::Off, IdelegMode::AfterReferral, false),
+            ("IDELEG, parent with _deleg but no support", Revalidation::Off, IdelegMode::AfterReferral, true),
+        ];
+        for (label, revalidation, ideleg, has_deleg_label) in cases {
+            let queries = upstream_queries(cut_ttl, revalidation, ideleg, has_deleg_label);
+            println!("  {label}: {:+.2}%", (queries as f64 / base as f64 - 1.0) * 100.0);
+        }
+    }
+}
+
+/// Each cut lasts an hour, and is used every ten minutes.
+fn renewals() {
+    let mut world = world(3600, 86_400);
+    let sweep = |world: &mut World| {
+        for number in 0..MANY_CUTS {
+            drop(world.begin(&format!("www.d{number}.example")));
+            world.run_for(600 * SECOND / MANY_CUTS);
+            world.take_log();
+        }
+    };
+    sweep(&mut world);
+    let (misses, start) = (world.count(Counter::CacheMisses), Instant::now());
+    (0..7).for_each(|_| sweep(&mut world));
+    let (waits, renewed) = (world.count(Counter::CacheMisses) - misses, world.count(Counter::CutsRenewedEarly));
+    let bytes: usize = world
+        .cache()
+        .usage()
+        .iter()
+        .filter(|(kind, _)| *kind == "cuts")
+        .map(|(_, usage)| usage.bytes / usage.entries)
+        .sum();
+    println!("{MANY_CUTS} cuts of {bytes} bytes for 70 minutes: {renewed} renewed early, {waits} queries waited");
+    println!("  in {:.0?} of one core, with the clients and servers", start.elapsed());
+}
+
+fn main() {
+    let is_chosen = |part: &str| std::env::args().skip(1).all(|word| word == "--bench" || word == part);
+    if is_chosen("queries") {
+        extra_queries();
+    }
+    if is_chosen("renewals") {
+        renewals();
+    }
+}

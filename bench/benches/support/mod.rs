@@ -1,0 +1,89 @@
+//! A cache full of answers, and batches of queries for them.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+use zonecut_cache::{Answer, Cache, Cut, Delegation, Server, Signing, Source, Terms};
+use zonecut_dnssec::Security;
+use zonecut_io::{BATCH, Datagram, MAX_REPLY, Peer};
+use zonecut_resolver::{Counter, Counters, Settings};
+use zonecut_serve::{Access, Moment};
+use zonecut_tests::{name, query};
+use zonecut_wire::{Question, RRset, RdataList, Rtype};
+
+/// Enough that a run does not stay in the processor's cache by repeating them.
+const QUERIES: usize = 1 << 21;
+const ZONES: usize = 4000;
+const DAY: u32 = 86_400;
+
+pub fn delegate(cache: &Cache, parent: &Cut, zone: &str, server: &str, read_at: u64) -> Arc<Cut> {
+    let servers = vec![Server::new(name(server), [])];
+    let delegation = Delegation {
+        name: name(zone),
+        source: Source::Ns,
+        servers,
+        ds: RdataList::default(),
+        signing: Signing::Insecure(None),
+    };
+    cache.cuts.install(parent, delegation, &Terms { now: 0, deadline: DAY, read_at, revokes: true }).cut
+}
+
+pub fn answer(cut: &Cut, text: &str) -> (Question, Answer) {
+    let records = vec![RRset::new(name(text), Rtype::A, DAY, &[192, 0, 2, 1])];
+    (Question::new(&name(text), Rtype::A), Answer::new(records, Security::INSECURE, cut.stamps.clone()))
+}
+
+pub fn store(cache: &Cache, cut: &Cut, text: &str) {
+    let (question, answer) = answer(cut, text);
+    cache.answers.store(&question, &answer, &cache.leases, 0);
+}
+
+pub fn empty_cache() -> Cache {
+    Cache::new(4 << 30, Delegation::root(Vec::new()))
+}
+
+pub struct Filled {
+    cache: Cache,
+    /// Back to back, all of one length, for names that are drawn evenly.
+    queries: Vec<u8>,
+}
+
+impl Filled {
+    pub fn new(names: usize) -> Self {
+        let (cache, mut random) = (empty_cache(), SmallRng::seed_from_u64(1));
+        let top = delegate(&cache, &cache.cuts.root(), "example", "ns", 1);
+        let cuts: Vec<_> =
+            (0..ZONES).map(|zone| delegate(&cache, &top, &format!("z{zone:04}.example"), "ns", 1)).collect();
+        let text = |number: usize| format!("h{number:08}.z{:04}.example", number % ZONES);
+        (0..names).for_each(|number| store(&cache, &cuts[number % ZONES], &text(number)));
+        let queries = (0..QUERIES)
+            .flat_map(|_| query(&format!("{} +nodo", text(random.random_range(0..names)))).to_bytes())
+            .collect();
+        Self { cache, queries }
+    }
+
+    /// Serves this many batches, each from parsing to the finished replies.
+    pub fn serve(&self, batches: u64) -> Duration {
+        let (settings, counters, access) =
+            (Settings::default(), Counters::default(), Access::new(&["127.0.0.0/8".parse().expect("a network")]));
+        let moment = Moment { cache: &self.cache, settings: &settings, access: &access, counters: &counters, now: 1 };
+        let peer = Peer { address: (Ipv4Addr::LOCALHOST, 1000).into(), local: None, listener: 0 };
+        let (mut server, mut replies) = (zonecut_serve::Server::default(), vec![[0; MAX_REPLY]; BATCH]);
+        let mut batch: Vec<_> =
+            replies.iter_mut().map(|reply| Datagram { query: &[], peer, reply, reply_len: 0 }).collect();
+        let len = self.queries.len() / QUERIES;
+        let (earlier, later) = self.queries.split_at(rand::random_range(0..QUERIES) * len);
+        let mut queries = later.chunks(len).chain(earlier.chunks(len)).cycle();
+        let start = Instant::now();
+        for _ in 0..batches {
+            batch.iter_mut().zip(&mut queries).for_each(|(datagram, query)| datagram.query = query);
+            server.serve_batch(&moment, &mut batch, |_, _| {});
+        }
+        let elapsed = start.elapsed();
+        assert_eq!(counters.get(Counter::CacheHits), batches * BATCH as u64);
+        elapsed
+    }
+}

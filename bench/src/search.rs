@@ -1,0 +1,31 @@
+//! The highest rate within the bounds: doubling until one is broken, then halving the gap.
+
+use crate::report::{Report, Search, Step, Trial};
+use crate::{Options, Result};
+
+/// The search ends when the rate is known to one part in this many.
+const PRECISION: u64 = 32;
+
+pub(crate) fn highest_rate(options: &Options, attempt: impl Fn(u64) -> Result<Trial>) -> Result<Report> {
+    let (mut best, mut lowest_failure) = (None::<Trial>, None::<u64>);
+    let (mut rate, mut steps) = (options.rate.min(options.max_rate), Vec::new());
+    loop {
+        let trial = attempt(rate)?;
+        let p99_ms = trial.percentile_ms(99.0);
+        let passed = trial.loss_percent <= options.max_loss && p99_ms.is_some_and(|p99| p99 <= options.max_p99);
+        steps.push(Step { rate, loss_percent: trial.loss_percent, p99_ms, passed });
+        let is_hopeless = trial.right == 0 && best.is_none();
+        let failed = if passed { best.replace(trial).and(None) } else { Some(trial) };
+        lowest_failure = failed.as_ref().map(|_| rate).or(lowest_failure);
+        let floor = best.as_ref().map_or(0, |best| best.rate);
+        let next = lowest_failure.map_or((rate * 2).min(options.max_rate), |ceiling| floor.midpoint(ceiling));
+        if next <= floor + floor / (2 * PRECISION) || is_hopeless {
+            let search = Search { highest_rate: best.as_ref().map(|best| best.rate), steps };
+            return Ok(Report {
+                search: Some(search),
+                ..Report::of(options, best.or(failed).ok_or("no trial was run")?)
+            });
+        }
+        rate = next;
+    }
+}

@@ -1,0 +1,144 @@
+# shellcheck shell=bash disable=SC2034,SC2154 # the script that includes this one shares its variables
+# What the comparisons run on: a veth pair to the clients, a signed tree on NSD, and one resolver at a time.
+
+zonecut=${ZONECUT:-$here/../target/release/zonecut}
+[ -x "$zonecut" ] || { echo "Run cargo build --release first." >&2; exit 1; }
+server=198.18.0.1
+read -r other_cpu resolver_cpu < <(awk -F'[\t,-]' '/^Cpus_allowed_list/ { print $2, $NF }' /proc/self/status)
+work=$(mktemp -d)
+cd "$work" || exit
+trap 'jobs -p | xargs -r kill 2>/dev/null; wait; rm -rf "$work"' EXIT
+
+make_network() {
+  ip link set lo up
+  unshare -n sleep infinity &
+  client_namespace=$!
+  while [ /proc/$client_namespace/ns/net -ef /proc/self/ns/net ]; do sleep 0.01; done
+  ip link add inside type veth peer name outside netns $client_namespace
+  ip address add $server/24 dev inside
+  ip link set inside up
+  as_client sh -ec 'ip address add 198.18.0.2/24 dev outside; ip link set outside up'
+}
+
+as_client() {
+  nsenter -t "$client_namespace" -n "$@"
+}
+
+await_answer() {
+  for _ in $(seq 100); do
+    kdig +short +timeout=1 +retry=0 "$@" 2>/dev/null | grep -q . && return
+    sleep 0.1
+  done
+  echo "no answer for $*" >&2
+  cat log >&2
+  return 1
+}
+
+# A zone with this many hosts.
+zone() {
+  printf '@ 86400 SOA ns.host.example. admin 1 1 1 1 3600\n@ 86400 NS %s\n' "${2:-ns.host.example.}"
+  seq -f 'h%.0f 86400 A 192.0.2.1' "$1"
+}
+
+# Signs the zone on standard input, and prints its DS record.
+sign() {
+  local key
+  key=$(ldns-keygen -k -a ECDSAP256SHA256 "$1")
+  cat >"$1unsigned"
+  ldns-signzone -o "$1" -f "$1zone" "$1unsigned" "$key"
+  ldns-key2ds -n -2 "$key.key"
+}
+
+# Takes an address, and zones with their files on standard input.
+start_nsd() {
+  {
+    printf 'server:\nip-address: %s\nzonesdir: "%s"\nxfrdir: "%s"\nrrl-ratelimit: 0\nminimal-responses: yes\n' "$1" "$work" "$work"
+    printf '%s: ""\n' username database pidfile xfrdfile zonelistfile
+    printf 'remote-control:\ncontrol-enable: no\n'
+    awk '{ printf "zone:\nname: \"%s\"\nzonefile: \"%s\"\n", $1, $2 }'
+  } >"nsd-$1.conf"
+  taskset -c "$other_cpu" nsd -d -c "nsd-$1.conf" 2>>log &
+}
+
+serve_zones() {
+  zone 32 >plain.zone
+  { zone 0; echo 'ns 86400 A 127.0.9.3'; } >host.zone
+  { seq -f 'p%.0f.example. plain.zone' 4000; echo 'host.example. host.zone'; seq 40 | sed 's/.*/s&.example. s&.example.zone/'; } >children
+  {
+    zone 0 ns.example.
+    printf 'ns 86400 A 127.0.9.2\nns.host 86400 A 127.0.9.3\n'
+    awk '{ print $1, "86400 NS ns.host.example." }' children
+    for number in $(seq 40); do zone 500 | sign "s$number.example."; done
+  } | sign example. >example.ds
+  printf '. 86400 NS ns.\nns. 86400 A 127.0.9.1\n' >root.hints
+  { zone 0 ns.; cat root.hints example.ds; printf 'example. 86400 NS ns.example.\nns.example. 86400 A 127.0.9.2\n'; } | sign . >root.key
+  start_nsd 127.0.9.1 <<<'. .zone'
+  start_nsd 127.0.9.2 <<<'example. example.zone'
+  start_nsd 127.0.9.3 <children
+  for host in 1 2 3; do await_answer @127.0.9.$host "$(cut -d, -f$host <<<.,example.,host.example.)" SOA; done
+
+  names p 4000 1 1 >cold
+  names p 4000 2 32 >miss
+  names s 40 1 1 >warm-up
+  names s 40 2 200 >signed
+  names s 40 201 500 >flood
+  awk '{ line[NR] = $0 } END { srand(1); for (i = 0; i < 300000; i++) print line[int(NR ^ rand())] }' miss >hit
+}
+
+# Takes the zones' first letter, their number, and the first and last host.
+names() {
+  awk -v kind="$1" -v zones="$2" -v first="$3" -v last="$4" \
+    'BEGIN { for (z = 1; z <= zones; z++) for (h = first; h <= last; h++) print "h" h "." kind z ".example A" }' | shuf
+}
+
+# Reads dnsperf's report. More than one query in a thousand without a right answer spoils the run.
+right_answers() {
+  awk '/Queries sent:/ { sent = $3 } /Response codes: +NOERROR/ { right = $4 }
+    END { if (right < 0.999 * sent || !right) { print right + 0 " of " sent " answers were right" > "/dev/stderr"; exit 1 } print right }'
+}
+
+# Each has one worker, validates, and has room for everything. `$2` is added to its config.
+start_resolver() {
+  local command
+  case $1 in
+  zonecut-*)
+    printf '%s\n' "server.listen = ['$server:53']" "server.cpus = [$resolver_cpu]" "server.allow = ['198.18.0.0/24']" \
+      "$([ "$1" = zonecut-xdp ] && echo "server.xdp-interfaces = ['inside']" || echo "server.io = '${1#*-}'")" \
+      "resolver = { root-hints = 'root.hints', query-loopback = true, ipv6 = false, special-use-names = false }" \
+      "dnssec.trust-anchors = 'root.key'" "cache.size = '1GiB'" "${2:-}" >config
+    command=("$zonecut" serve --config config) ;;
+  unbound)
+    printf '%s\n' server: "interface: $server" "access-control: 198.18.0.0/24 allow" 'username: ""' 'chroot: ""' 'pidfile: ""' \
+      "directory: $work" "root-hints: root.hints" "trust-anchor-file: root.key" "do-not-query-localhost: no" "do-ip6: no" \
+      "msg-cache-size: 384m" "rrset-cache-size: 640m" "key-cache-size: 64m" "so-rcvbuf: 4m" "outgoing-range: 8192" \
+      "num-queries-per-thread: 4096" "use-syslog: no" "${2:-}" >config
+    command=(unbound -d -c config) ;;
+  kresd)
+    rm -f ./*.mdb
+    printf '%s\n' "net.listen('$server', 53)" "net.ipv6 = false" "cache.size = 1024 * MB" "modules.load('hints')" \
+      "hints.root_file('root.hints')" "trust_anchors.remove('.')" "trust_anchors.add_file('root.key', true)" \
+      "option('ALLOW_LOCAL', true)" "policy.add(policy.all(policy.PASS))" >config
+    command=(kresd -n -c config .) ;;
+  pdns_recursor)
+    awk '{ print "clearTA(\".\") addTA(\".\", \"" $5, $6, $7, $8 "\")" }' root.key >anchor.lua
+    command=(pdns_recursor --no-config --socket-dir=. "--local-address=$server" --allow-from=198.18.0.0/24 --threads=1
+      --pdns-distributes-queries=no --hint-file=root.hints --dont-query= --dnssec=validate --lua-config-file=anchor.lua
+      --security-poll-suffix= --disable-syslog --max-cache-entries=2000000) ;;
+  esac
+  taskset -c "$resolver_cpu" chrt -b 0 "${command[@]}" >log 2>&1 &
+  resolver=$!
+  await_answer @$server ns.host.example
+}
+
+stop_resolver() {
+  kill "$resolver"
+  wait "$resolver" || true
+}
+
+cpu_nanoseconds() {
+  awk '{ sum += $1 } END { printf "%.0f", sum }' /proc/"$resolver"/task/*/schedstat
+}
+
+resident_bytes() {
+  awk '/^VmRSS/ { printf "%.0f", $2 * 1024 }' /proc/"$resolver"/status
+}
