@@ -121,7 +121,7 @@ start_resolver() {
     command=(kresd -n -c config .) ;;
   pdns_recursor)
     awk '{ print "clearTA(\".\") addTA(\".\", \"" $5, $6, $7, $8 "\")" }' root.key >anchor.lua
-    command=(pdns_recursor --no-config --socket-dir=. "--local-address=$server" --allow-from=198.18.0.0/24 --threads=1
+    command=(pdns_recursor --config-dir=. --socket-dir=. "--local-address=$server" --allow-from=198.18.0.0/24 --threads=1
       --pdns-distributes-queries=no --hint-file=root.hints --dont-query= --dnssec=validate --lua-config-file=anchor.lua
       --security-poll-suffix= --disable-syslog --max-cache-entries=2000000) ;;
   esac
@@ -141,4 +141,12 @@ cpu_nanoseconds() {
 
 resident_bytes() {
   awk '/^VmRSS/ { printf "%.0f", $2 * 1024 }' /proc/"$resolver"/status
+}
+
+# Prints the CPU microseconds for each answer. The generator shares the resolver's CPU, so the queue is always full.
+cost() {
+  local before answers
+  before=$(cpu_nanoseconds)
+  answers=$(as_client taskset -c "$resolver_cpu" chrt -b 0 dnsperf -s $server -e -q 128 -b 4096 "$@" | right_answers)
+  echo "$(($(cpu_nanoseconds) - before)) $answers" | awk '{ printf "%.2f", $1 / $2 / 1000 }'
 }

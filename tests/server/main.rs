@@ -3,7 +3,10 @@
 mod clients;
 mod commands;
 mod config;
+mod encrypted_clients;
+mod encrypted_servers;
 mod load;
+mod tls;
 mod trust;
 mod xdp;
 

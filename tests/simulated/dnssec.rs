@@ -196,3 +196,17 @@ fn the_sentinel_tells_which_root_keys_are_trusted() {
         assert_eq!(world.ask(&format!("{asked} +cd")), "192.0.2.9");
     }
 }
+
+#[test]
+fn what_old_anchors_judge_after_a_change_is_not_cached() {
+    let mut world = shop(Chain::Nsec, "");
+    world.signed(SHOP).ds_keys = vec![Key::number(1)];
+    world.ask("www.example");
+    world.configure(|settings| settings.anchors.suspend(name(SHOP), None));
+    let under_way = world.begin(WWW);
+    world.run_for(1);
+    world.configure(|settings| settings.anchors = Default::default());
+    world.trust(".");
+    world.cache().flush(&name(SHOP));
+    assert_eq!([world.finish(under_way).outcome(), world.ask(WWW)], ["192.0.2.1", "SERVFAIL DNSKEY_MISSING"]);
+}

@@ -2,6 +2,7 @@
 
 mod denials;
 mod dnssec;
+mod encryption;
 mod ideleg;
 mod iteration;
 mod limits;
@@ -9,6 +10,7 @@ mod model;
 mod revalidation;
 mod rollover;
 mod servers;
+mod spellings;
 mod stale;
 
 use zonecut_tests::{Chain, World};

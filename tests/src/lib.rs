@@ -10,10 +10,11 @@ mod world;
 mod zone;
 
 pub use client::{Reply, query};
-pub use network::{Sent, Verdict};
+pub use network::{Offer, Sent, Verdict};
 pub use signer::{Chain, Key, Signer, Signing};
 pub use tree::{Host, Tree};
 pub use world::World;
+pub use zone::Zones;
 use zonecut_authority::master;
 use zonecut_wire::{Name, RRset};
 

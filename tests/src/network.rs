@@ -10,10 +10,10 @@ use futures_executor::LocalSpawner;
 use futures_util::task::LocalSpawnExt;
 use rand::rngs::StdRng;
 use rand::{Rng, RngCore, SeedableRng};
-use zonecut_resolver::{Endpoint, ExchangeError, MILLISECOND, Micros, Runtime, SECOND, Task, Transport};
-use zonecut_wire::{Flags, HEADER_LEN, Message, Name, Question, RRset, Rcode, RdataList, Rtype, answers_query};
+use zonecut_resolver::{Credentials, Endpoint, ExchangeError, MILLISECOND, Micros, Runtime, SECOND, Task, Transport};
+use zonecut_wire::{Flags, HEADER_LEN, Message, Question, answers_query};
 
-use crate::zone::Zone;
+use crate::zone::Zones;
 use crate::{Host, Tree};
 
 /// A query that the resolver sent.
@@ -25,6 +25,7 @@ pub struct Sent {
     pub question: Question,
     pub has_edns: bool,
     pub has_capitals: bool,
+    pub credentials: Option<Credentials>,
 }
 
 /// What a script does with the reply that it has been shown, and may have changed.
@@ -34,6 +35,14 @@ pub enum Verdict {
     Delay(Micros),
     SendInLowerCase,
     SendBytes(Vec<u8>),
+}
+
+/// What listens on an encrypted port. Any other is closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Offer {
+    Sound,
+    BadCertificate,
+    Mute,
 }
 
 pub(crate) type Script = Box<dyn FnMut(&Sent, &mut Message) -> Verdict>;
@@ -48,9 +57,10 @@ pub(crate) struct Network {
     random: RefCell<StdRng>,
     pub loss: Cell<f64>,
     pub longest_delay: Cell<Micros>,
-    zones: RefCell<HashMap<(Host, Name), Zone>>,
+    pub zones: RefCell<Zones>,
     pub scripts: RefCell<HashMap<Host, Script>>,
     pub supporting_hosts: RefCell<HashSet<Host>>,
+    pub offers: RefCell<HashMap<(Host, Transport, u16), Offer>>,
     pub log: RefCell<Vec<Sent>>,
 }
 
@@ -69,12 +79,9 @@ impl Network {
             zones: RefCell::default(),
             scripts: RefCell::default(),
             supporting_hosts: RefCell::default(),
+            offers: RefCell::default(),
             log: RefCell::default(),
         })
-    }
-
-    pub fn load(&self, host: Host, origin: Name, rrsets: Vec<RRset>) {
-        self.zones.borrow_mut().insert((host, origin.clone()), Zone::new(origin, rrsets));
     }
 
     /// Moves the clock to the next timer, unless that lies past `end`.
@@ -97,34 +104,13 @@ impl Network {
         if is_lost { std::future::pending().await } else { self.sleep_until(self.now.get() + delay).await }
     }
 
-    fn reply_to(&self, sent: &Sent, query: Message) -> Message {
-        let mut reply = Message { flags: Flags::QR, ..query };
-        let Question { name, rtype } = &sent.question;
-        let zones = self.zones.borrow();
-        let mut hosted = (0..=name.label_count())
-            .rev()
-            .filter_map(|labels| Some((labels, zones.get(&(sent.host, name.tail(labels)))?)));
-        let parent_side = hosted.clone().find(|(labels, _)| *rtype == Rtype::DS && *labels < name.label_count());
-        match parent_side.or_else(|| hosted.next()) {
-            Some((_, zone)) => {
-                zone.answer(&sent.question, self.supporting_hosts.borrow().contains(&sent.host), &mut reply)
-            }
-            None => reply.rcode = Rcode::REFUSED,
-        }
-        if !sent.has_edns {
-            reply.authority.retain(|rrset| !rrset.is_denial_proof() && rrset.rtype != Rtype::DS);
-            reply
-                .answer
-                .iter_mut()
-                .chain(&mut reply.authority)
-                .for_each(|rrset| rrset.signatures = RdataList::default());
-        }
-        reply
-    }
-
     async fn carry(self: Rc<Self>, sent: Sent, query: Vec<u8>) -> Option<Vec<u8>> {
         self.travel(sent.endpoint.transport).await;
-        let mut reply = self.reply_to(&sent, Message::parse(&query).ok()?);
+        let mut reply = self.zones.borrow().reply(
+            sent.host,
+            Message::parse(&query).ok()?,
+            self.supporting_hosts.borrow().contains(&sent.host),
+        );
         let verdict =
             self.scripts.borrow_mut().get_mut(&sent.host).map_or(Verdict::Send, |script| script(&sent, &mut reply));
         let mut bytes = reply.to_bytes();
@@ -179,7 +165,12 @@ impl Runtime for Network {
         Box::pin(std::future::pending())
     }
 
-    fn exchange(&self, endpoint: Endpoint, query: Vec<u8>) -> Task<'static, Result<Vec<u8>, ExchangeError>> {
+    fn exchange(
+        &self,
+        endpoint: Endpoint,
+        credentials: Option<Credentials>,
+        query: Vec<u8>,
+    ) -> Task<'static, Result<Vec<u8>, ExchangeError>> {
         let message = Message::parse(&query).expect("the resolver's queries are well formed");
         let question = message.question.expect("a query has a question");
         let host = match endpoint.address.ip() {
@@ -187,9 +178,25 @@ impl Runtime for Network {
             _ => 0,
         };
         let has_capitals = query[HEADER_LEN..][..question.name.wire().len()] != *question.name.wire();
-        let sent =
-            Sent { at: self.now.get(), host, endpoint, question, has_edns: message.edns.is_some(), has_capitals };
+        let sent = Sent {
+            at: self.now.get(),
+            host,
+            endpoint,
+            question,
+            has_edns: message.edns.is_some(),
+            has_capitals,
+            credentials,
+        };
         self.log.borrow_mut().push(sent.clone());
+        let offer = self.offers.borrow().get(&(host, endpoint.transport, endpoint.address.port())).copied();
+        match (&sent.credentials, offer) {
+            (Some(_), None) => return Box::pin(std::future::ready(Err(ExchangeError::Unreachable))),
+            (Some(_), Some(Offer::Mute)) => return Box::pin(std::future::pending()),
+            (Some(Credentials { must_verify: true, .. }), Some(Offer::BadCertificate)) => {
+                return Box::pin(std::future::ready(Err(ExchangeError::BadCertificate)));
+            }
+            _ => {}
+        }
         let carried = self.this.upgrade().expect("the network is alive").carry(sent, query);
         Box::pin(async move {
             match carried.await {

@@ -56,8 +56,10 @@ pub fn said(output: &Output) -> String {
 
 /// Returns its output, and fails the test if it fails.
 pub fn shell(line: &str) -> String {
-    let output =
-        Command::new("sh").args(["-ec", &format!("PATH=$PATH:/usr/sbin:/sbin; {line}")]).output().expect("a shell");
+    let output = Command::new("timeout")
+        .args([&PATIENCE.as_secs().to_string(), "sh", "-ec", &format!("PATH=$PATH:/usr/sbin:/sbin; {line}")])
+        .output()
+        .expect("a shell");
     assert!(output.status.success(), "`{line}` failed; scripts/test installs the tools: {}", said(&output));
     String::from_utf8_lossy(&output.stdout).into()
 }

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use data_encoding::HEXLOWER;
 use tempfile::TempDir;
-use zonecut_wire::{Name, RRset};
+use zonecut_wire::{Name, RRset, Rtype};
 
 const DAY: u64 = 86_400;
 
@@ -24,10 +24,12 @@ pub struct Key {
     pub bits: u32,
     pub serial: u8,
     pub is_revoked: bool,
+    pub has_adt_flag: bool,
 }
 
 impl Key {
-    pub const DEFAULT: Self = Self { algorithm: "ECDSAP256SHA256", bits: 1024, serial: 0, is_revoked: false };
+    pub const DEFAULT: Self =
+        Self { algorithm: "ECDSAP256SHA256", bits: 1024, serial: 0, is_revoked: false, has_adt_flag: false };
 
     pub const fn number(serial: u8) -> Self {
         Self { serial, ..Self::DEFAULT }
@@ -107,7 +109,12 @@ impl Signer {
             ))
         } else {
             let bits = if key.algorithm.starts_with("RSA") { format!("-b {}", key.bits) } else { String::new() };
-            self.run(&format!("ldns-keygen -k -a {} {bits} {zone}", key.algorithm))
+            let stem = self.run(&format!("ldns-keygen -k -a {} {bits} {zone}", key.algorithm));
+            self.run(&format!(
+                "sed -i 's/DNSKEY\t257/DNSKEY\t{}/' {stem}.key",
+                if key.has_adt_flag { 259 } else { 257 }
+            ));
+            stem
         };
         self.stems.borrow_mut().insert((zone.clone(), key), stem.clone());
         stem
@@ -127,7 +134,11 @@ impl Signer {
     }
 
     pub fn sign(&self, zone: &Name, rrsets: &[RRset], signing: &Signing) -> Vec<RRset> {
-        std::fs::write(self.folder.path().join("zone"), generic_text(rrsets)).expect("a scratch file");
+        // ldns would take a DELEG record beside NS for the child's, and not sign it. So that NS set is added afterwards.
+        let is_beside_deleg =
+            |rrset: &RRset| rrset.is(Rtype::NS) && RRset::find(rrsets, &rrset.name, Rtype::DELEG).is_some();
+        let (unsigned, rrsets): (Vec<_>, Vec<_>) = rrsets.iter().cloned().partition(is_beside_deleg);
+        std::fs::write(self.folder.path().join("zone"), generic_text(&rrsets)).expect("a scratch file");
         let chain = match signing.chain {
             Chain::Nsec => String::new(),
             Chain::Nsec3 { iterations } => format!("-n -t {iterations} -s abcd"),
@@ -135,8 +146,8 @@ impl Signer {
         };
         let [from, to] = [signing.valid.0, signing.valid.1].map(|offset| self.start_time.saturating_add_signed(offset));
         let keys: Vec<_> = signing.keys.iter().map(|key| self.stem(zone, *key)).collect();
-        crate::records(
-            &self.run(&format!("ldns-signzone {chain} -i {from} -e {to} -o {zone} -f - zone {}", keys.join(" "))),
-        )
+        let signed =
+            self.run(&format!("ldns-signzone {chain} -i {from} -e {to} -o {zone} -f - zone {}", keys.join(" ")));
+        [crate::records(&signed), unsigned].concat()
     }
 }

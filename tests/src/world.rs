@@ -9,13 +9,13 @@ use futures_channel::oneshot;
 use futures_executor::LocalPool;
 use zonecut_cache::{Cache, Delegation, Server};
 use zonecut_resolver::{
-    Counter, Counters, Micros, Request, Resolver, Runtime, SECOND, Settings, Shared, run_control, seconds,
+    Counter, Counters, Micros, Request, Resolver, Runtime, SECOND, Settings, Shared, Transport, run_control, seconds,
 };
 use zonecut_serve::{Access, Limit, Miss, Moment, Resolved};
 use zonecut_wire::{Message, Rcode, Rtype};
 
 use crate::network::Network;
-use crate::{Chain, Host, Reply, Sent, Tree, Verdict, name, query, records};
+use crate::{Chain, Host, Offer, Reply, Sent, Tree, Verdict, name, query, records};
 
 const START_TIME: u64 = 1_800_000_000;
 const MAX_REPLY: usize = 16 << 10;
@@ -144,12 +144,16 @@ impl World {
         _ = if is_supporting { hosts.insert(host) } else { hosts.remove(&host) };
     }
 
+    pub fn offer(&self, host: Host, transport: Transport, port: u16, offer: Offer) {
+        self.network.offers.borrow_mut().insert((host, transport, port), offer);
+    }
+
     pub fn now(&self) -> Micros {
         self.network.now()
     }
 
     fn publish(&mut self) {
-        self.tree.publish().into_iter().for_each(|(host, zone, rrsets)| self.network.load(host, zone, rrsets));
+        self.network.zones.borrow_mut().load(&mut self.tree);
         if std::mem::take(&mut self.awaits_anchor) {
             self.trust(".");
         }

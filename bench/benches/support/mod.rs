@@ -25,6 +25,7 @@ pub fn delegate(cache: &Cache, parent: &Cut, zone: &str, server: &str, read_at: 
         name: name(zone),
         source: Source::Ns,
         servers,
+        fallback: Vec::new(),
         ds: RdataList::default(),
         signing: Signing::Insecure(None),
     };

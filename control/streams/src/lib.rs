@@ -1,9 +1,34 @@
-//! DNS over connections, from clients and to authoritative servers. It runs on tokio threads, never on a worker.
+//! DNS over TCP, TLS, HTTPS and QUIC, from clients and to authoritative servers.
+//! It runs on tokio threads, so no handshake ever holds up a worker.
 #![forbid(unsafe_code)]
 
+mod certificates;
 mod inbound;
 pub mod limits;
 mod outbound;
 
-pub use inbound::{Listener, serve_clients};
+use std::error::Error;
+use std::io;
+
+pub use certificates::{Certificate, Roots, read_chain, read_key};
+pub use inbound::{Listener, Service, serve_clients};
 pub use outbound::Outbound;
+
+const DNS_MEDIA_TYPE: &str = "application/dns-message";
+
+/// For the many libraries' errors, none of which we act on.
+fn broken(error: impl Into<Box<dyn Error + Send + Sync>>) -> io::Error {
+    io::Error::other(error)
+}
+
+fn with_length(message: &[u8]) -> Vec<u8> {
+    [&(message.len() as u16).to_be_bytes(), message].concat()
+}
+
+/// The message of a DoQ stream, which holds exactly one (RFC 9250, section 4.2).
+fn without_length(stream: &[u8]) -> Option<&[u8]> {
+    stream
+        .split_first_chunk()
+        .filter(|(len, message)| usize::from(u16::from_be_bytes(**len)) == message.len())
+        .map(|(_, message)| message)
+}

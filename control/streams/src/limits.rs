@@ -2,21 +2,44 @@
 
 use std::time::Duration;
 
+// From clients.
+
 /// For each thread. Beyond it, a new connection displaces one that has been quiet.
 pub const CLIENT_CONNECTIONS: usize = 16_384;
+pub const HANDSHAKE: Duration = Duration::from_secs(10);
+/// With this many QUIC handshakes under way, a new client must first show that its address is its own.
+pub const UNPROVEN_HANDSHAKES: usize = 128;
 /// From the last whole query, so that trickling bytes does not keep a connection.
 pub const IDLE: Duration = Duration::from_secs(30);
 /// For a client that does not read its replies.
 pub const WRITE: Duration = Duration::from_secs(10);
-/// Queries of one connection that wait for the resolver. Further ones stay unread meanwhile.
+/// For one HTTP or QUIC stream, from its first byte to its reply's last: a resolution, and as long again.
+pub const STREAM: Duration = Duration::from_secs(20);
+/// Open queries or streams of one connection.
 pub const OPEN_QUERIES: usize = 128;
+/// Streams that may be reset, malformed or abandoned, beyond one for each that is answered (CVE-2023-44487).
+pub const WASTED_STREAMS: usize = 2 * OPEN_QUERIES;
 /// No query comes close, even padded.
 pub const QUERY_BYTES: usize = 4096;
+/// Room for the largest query in base 64.
+pub const HEADER_BYTES: u32 = 8192;
 /// Replies are gathered up to this before they are written.
 pub const WRITE_BYTES: usize = 16 << 10;
+/// Unread or unacknowledged data of one QUIC connection, each way.
+pub const QUIC_WINDOW: u32 = 128 << 10;
 pub const BACKLOG: i32 = 4096;
 /// Out of descriptors, accepting again at once would only spin.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 
-/// To all authoritative servers together.
-pub const SERVER_CONNECTIONS: usize = 2048;
+// To authoritative servers.
+
+/// Kept connections. The one that has been idle longest makes way.
+pub const SERVER_CONNECTIONS: usize = 1024;
+/// Exchanges under way, on all connections together. One over plain TCP has a connection to itself.
+pub const SERVER_EXCHANGES: usize = 4096;
+pub const SERVER_HANDSHAKE: Duration = Duration::from_secs(3);
+pub const SERVER_IDLE: Duration = Duration::from_secs(20);
+/// A connection that has been asked and has said nothing for this long is taken for dead.
+pub const SERVER_SILENCE: Duration = Duration::from_secs(4);
+/// For each transport and policy.
+pub const SERVER_SESSIONS: usize = 4096;

@@ -1,24 +1,24 @@
 //! One value for a delegation, whichever kind of record gave it.
 
 use std::fmt;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use smallvec::SmallVec;
 use zonecut_dnssec::Weakness;
-use zonecut_wire::codes::DNS_PORT;
 use zonecut_wire::{Name, RdataList};
 
 use crate::lease::Lease;
-use crate::{Seconds, Stamp, Stamps};
+use crate::{Seconds, Server, Stamp, Stamps};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Of two, the later one wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Source {
     RootHints,
     Ns,
+    Ns2,
     Ideleg,
+    Deleg,
 }
 
 impl fmt::Display for Source {
@@ -26,33 +26,10 @@ impl fmt::Display for Source {
         f.write_str(match self {
             Self::RootHints => "root hints",
             Self::Ns => "NS",
+            Self::Ns2 => "NS2",
             Self::Ideleg => "IDELEG",
+            Self::Deleg => "DELEG",
         })
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Server {
-    pub name: Name,
-    /// Glue or hints. Without any, the name has to be resolved.
-    pub addresses: SmallVec<[IpAddr; 2]>,
-    /// Lower is tried first.
-    pub priority: u32,
-    pub port: u16,
-}
-
-impl Server {
-    pub fn new(name: Name, addresses: impl IntoIterator<Item = IpAddr>) -> Self {
-        Self { name, addresses: addresses.into_iter().collect(), priority: 0, port: DNS_PORT }
-    }
-
-    pub fn any_shared(some: &[Self], others: &[Self]) -> bool {
-        some.iter().any(|server| others.iter().any(|other| other.name == server.name))
-    }
-
-    fn heap_bytes(servers: &[Self]) -> usize {
-        let bytes = |server: &Self| size_of::<Self>() + server.name.wire().len() + size_of_val(&*server.addresses);
-        servers.iter().map(bytes).sum()
     }
 }
 
@@ -72,6 +49,8 @@ pub struct Delegation {
     pub name: Name,
     pub source: Source,
     pub servers: Vec<Server>,
+    /// The NS set beside NS2, for when none of the servers can be reached.
+    pub fallback: Vec<Server>,
     pub ds: RdataList,
     pub signing: Signing,
 }
@@ -105,7 +84,7 @@ impl fmt::Display for Change {
 impl Delegation {
     pub fn root(hints: Vec<Server>) -> Self {
         let (ds, signing) = (RdataList::default(), Signing::Insecure(None));
-        Self { name: Name::root(), source: Source::RootHints, servers: hints, ds, signing }
+        Self { name: Name::root(), source: Source::RootHints, servers: hints, fallback: Vec::new(), ds, signing }
     }
 
     /// One shared server and one shared DS keep everything cached below the cut.
@@ -203,6 +182,7 @@ impl Cut {
             + self.stamps.as_bytes().len()
             + self.parent_side.ds.heap_bytes()
             + Server::heap_bytes(&self.parent_side.servers)
+            + Server::heap_bytes(&self.parent_side.fallback)
             + self.child_side.as_ref().map_or(0, |view| Server::heap_bytes(&view.servers))
     }
 }

@@ -123,7 +123,7 @@ impl Cuts {
     pub fn install(&self, parent: &Cut, fresh: Delegation, terms: &Terms) -> Install {
         let is_orphan = self.leases.peek(parent.stamps.iter(), terms.now) == Standing::Revoked;
         if is_orphan || fresh.signing == Signing::Unproven {
-            return Install { cut: Arc::new(self.make(parent, fresh, None, None)), verdict: None };
+            return Install { cut: self.for_one_query(parent, fresh), verdict: None };
         }
         let (name, mut outcome) = (fresh.name.clone(), None);
         self.table.update(name.wire(), 0, &[], &Guard::pin(), |old| {
@@ -150,7 +150,11 @@ impl Cuts {
         outcome.expect("an update always decides")
     }
 
-    /// Without a lease the cut serves the query at hand, and nothing learned through it is cached.
+    /// A cut without a lease. Nothing learned through it is cached.
+    pub fn for_one_query(&self, parent: &Cut, fresh: Delegation) -> Arc<Cut> {
+        Arc::new(self.make(parent, fresh, None, None))
+    }
+
     fn make(&self, parent: &Cut, fresh: Delegation, lease: Option<Arc<Lease>>, lineage: Option<u64>) -> Cut {
         let mut stamps = parent.stamps.clone();
         stamps.add(lease.as_ref().map_or(Stamp::VOID, |lease| lease.stamp));

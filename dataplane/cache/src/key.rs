@@ -1,7 +1,7 @@
 use zonecut_wire::{MAX_NAME_LEN, Name, Rtype};
 
-/// Room for a name and the longest suffix, which is a topic and an IPv6 address.
-const CAPACITY: usize = MAX_NAME_LEN + 17;
+/// Room for a name and the longest suffix, which is a topic, a transport, a port and an IPv6 address.
+const CAPACITY: usize = MAX_NAME_LEN + 20;
 
 /// A table key on the stack: a name in lower case, then a few bytes that say what about it.
 #[derive(Clone)]

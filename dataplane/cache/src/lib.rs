@@ -14,6 +14,7 @@ mod lease_word;
 mod notes;
 mod packed;
 mod ranges;
+mod server;
 mod sync;
 mod zone_keys;
 
@@ -21,7 +22,7 @@ use std::sync::Arc;
 
 pub use answer::Answer;
 pub use answers::{Answers, Cached};
-pub use cut::{Change, ChildView, Cut, Delegation, Server, Signing, Source, Verdict};
+pub use cut::{Change, ChildView, Cut, Delegation, Signing, Source, Verdict};
 pub use cuts::{Cuts, Descent, Install, Terms};
 pub use health::{Health, ServerHealth};
 pub use key::Key;
@@ -30,6 +31,7 @@ pub use lease_word::Standing;
 pub use notes::{Note, Notes, Topic};
 pub use packed::{Packed, PackedView, Sections};
 pub use ranges::{Evidence, Ranges};
+pub use server::{Offers, Server, Transport};
 pub use zone_keys::{KeyCache, ZoneKeys};
 pub use zonecut_table::{Guard, Usage};
 use zonecut_wire::Name;

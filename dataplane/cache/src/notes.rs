@@ -1,11 +1,11 @@
 //! Small facts that steer resolution and expire: what a zone supports, where there is no cut, what has just failed.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use zonecut_table::{Guard, Table, Usage, Value};
 use zonecut_wire::{Name, Rtype};
 
-use crate::{Key, Leases, Seconds, Stamp, Stamps, Standing};
+use crate::{Key, Leases, Seconds, Stamp, Stamps, Standing, Transport};
 
 /// What a note about a name is about.
 #[derive(Clone, Copy, Debug)]
@@ -18,6 +18,8 @@ pub enum Topic {
     DelegSupport(IpAddr),
     /// This server is lame for the zone.
     Lame(IpAddr),
+    /// This encrypted transport of one of the zone's servers does not work.
+    FailedOffer(SocketAddr, Transport),
     /// The enclosing zone's servers answer for the name themselves.
     NoCut,
     /// Resolving the name failed (RFC 9520).
@@ -26,15 +28,19 @@ pub enum Topic {
 
 impl Topic {
     fn key(self, name: &Name) -> Key {
-        let with_address = |topic: u8, address: IpAddr| match address {
-            IpAddr::V4(address) => Key::new(name, &[&[topic], &address.octets()]),
-            IpAddr::V6(address) => Key::new(name, &[&[topic], &address.octets()]),
+        let with_address = |topic: &[u8], address: IpAddr| match address {
+            IpAddr::V4(address) => Key::new(name, &[topic, &address.octets()]),
+            IpAddr::V6(address) => Key::new(name, &[topic, &address.octets()]),
         };
         match self {
             Self::DelegLabel => Key::new(name, &[&[0]]),
             Self::DelegSilence => Key::new(name, &[&[1]]),
-            Self::DelegSupport(address) => with_address(2, address),
-            Self::Lame(address) => with_address(3, address),
+            Self::DelegSupport(address) => with_address(&[2], address),
+            Self::Lame(address) => with_address(&[3], address),
+            Self::FailedOffer(address, transport) => {
+                let [high, low] = address.port().to_be_bytes();
+                with_address(&[6, transport as u8, high, low], address.ip())
+            }
             Self::NoCut => Key::new(name, &[&[4]]),
             Self::Failure { rtype, is_checked } => Key::new(name, &[&[5, is_checked.into()], &rtype.0.to_be_bytes()]),
         }

@@ -70,11 +70,14 @@ fn security(is_opt_out: bool) -> Security {
 
 impl<'a> Proofs<'a> {
     /// `records` must be verified by `zone`'s keys. `may_hash` is asked before each NSEC3 hash (CVE-2023-50868).
-    pub fn new(zone: &'a Name, records: &'a [Verified], may_hash: &'a dyn Fn() -> bool) -> Self {
+    pub fn new(zone: &'a Name, records: &'a [Verified], knows_deleg: bool, may_hash: &'a dyn Fn() -> bool) -> Self {
         // An NSEC record that was itself expanded from a wildcard can be given any owner (CVE-2017-15105).
         let rrsets = records.iter().filter(|record| record.wildcard_encloser().is_none()).map(Verified::rrset);
-        let nsec: Vec<_> = rrsets.clone().filter_map(Nsec::parse).collect();
-        let nsec3: Vec<_> = rrsets.filter(|rrset| rrset.name.parent() == *zone).filter_map(Nsec3::parse).collect();
+        let mut nsec: Vec<_> = rrsets.clone().filter_map(Nsec::parse).collect();
+        let mut nsec3: Vec<_> = rrsets.filter(|rrset| rrset.name.parent() == *zone).filter_map(Nsec3::parse).collect();
+        let types =
+            nsec.iter_mut().map(|record| &mut record.types).chain(nsec3.iter_mut().map(|record| &mut record.types));
+        types.for_each(|types| types.knows_deleg = knows_deleg);
         let chain = if nsec3.is_empty() || !nsec.is_empty() {
             Chain::Nsec(NsecChain { zone, records: nsec })
         } else {
@@ -141,8 +144,11 @@ impl<'a> Proofs<'a> {
 
 fn lacks_type(owner: &Name, types: Types<'_>, rtype: Rtype) -> Result<Absence, Bogus> {
     // DS lives on the parent's side of a cut and all else on the child's; neither side speaks for the other.
-    let is_wrong_side =
-        if rtype == Rtype::DS { types.has(Rtype::SOA) && !owner.is_root() } else { types.is_delegation() };
+    let is_wrong_side = if rtype.is_parent_side(types.knows_deleg) {
+        types.has(Rtype::SOA) && !owner.is_root()
+    } else {
+        types.is_delegation()
+    };
     if types.has(rtype) || types.has(Rtype::CNAME) || is_wrong_side {
         return Err(Bogus::Contradiction);
     }

@@ -1,6 +1,6 @@
 //! The links of the chain of trust: from DS records to a zone's keys, and from its keys to its records.
 
-use zonecut_wire::codes::CLASS_IN;
+use zonecut_wire::codes::{CLASS_IN, DNSKEY_FLAG_ADT};
 use zonecut_wire::{Name, RRset, RdataList, rdata};
 
 use crate::crypto::{self, PublicKey};
@@ -25,6 +25,7 @@ struct Key {
 pub struct KeySet {
     zone: Name,
     keys: Vec<Key>,
+    has_adt_flag: bool,
 }
 
 /// What a zone's DS records make of its DNSKEY RRset.
@@ -52,7 +53,7 @@ pub struct Verified {
 
 impl KeySet {
     fn new<'a>(zone: &Name, keys: impl Iterator<Item = Dnskey<'a>>) -> Self {
-        let mut set = Self { zone: zone.clone(), keys: Vec::new() };
+        let mut set = Self { zone: zone.clone(), keys: Vec::new(), has_adt_flag: false };
         for key in keys.filter(|key| key.has(Dnskey::ZONE) && key.protocol == DNSSEC_PROTOCOL).take(MAX_KEYS) {
             let (tag, algorithm) = (key.tag(), key.algorithm);
             if set.with_tag(tag, algorithm).count() < MAX_KEYS_FOR_TAG {
@@ -64,7 +65,8 @@ impl KeySet {
 
     /// All keys of a verified DNSKEY RRset.
     pub fn from_verified(dnskeys: &Verified) -> Self {
-        Self::new(&dnskeys.rrset.name, unrevoked(&dnskeys.rrset))
+        let has_adt_flag = unrevoked(&dnskeys.rrset).any(|key| key.has(DNSKEY_FLAG_ADT));
+        Self { has_adt_flag, ..Self::new(&dnskeys.rrset.name, unrevoked(&dnskeys.rrset)) }
     }
 
     /// A revoked key, which is only good for proving its own revocation (RFC 5011, section 2.1).
@@ -121,6 +123,11 @@ impl KeySet {
 
     pub fn zone(&self) -> &Name {
         &self.zone
+    }
+
+    /// Whether each of the zone's referrals must prove if there are DELEG records.
+    pub fn promises_delegation_proofs(&self) -> bool {
+        self.has_adt_flag
     }
 
     pub fn tags(&self) -> impl Iterator<Item = u16> {

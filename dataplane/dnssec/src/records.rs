@@ -113,12 +113,20 @@ impl<'a> Ds<'a> {
 
 /// The types that exist at the owner of an NSEC or NSEC3 record.
 #[derive(Clone, Copy)]
-pub struct Types<'a>(&'a [u8]);
+pub struct Types<'a> {
+    bitmap: &'a [u8],
+    /// To a resolver that does not follow DELEG, it is a type like any other.
+    pub(crate) knows_deleg: bool,
+}
 
-impl Types<'_> {
+impl<'a> Types<'a> {
+    fn new(bitmap: &'a [u8]) -> Self {
+        Self { bitmap, knows_deleg: false }
+    }
+
     pub fn has(self, rtype: Rtype) -> bool {
         let [window, bit] = rtype.0.to_be_bytes();
-        let mut reader = Reader::new(self.0, 0);
+        let mut reader = Reader::new(self.bitmap, 0);
         std::iter::from_fn(|| Some((reader.u8().ok()?, reader.short_bytes().ok()?)))
             .find(|(number, _)| *number == window)
             .and_then(|(_, bits)| bits.get(usize::from(bit / 8)))
@@ -127,7 +135,7 @@ impl Types<'_> {
 
     /// The parent's side of a cut.
     pub fn is_delegation(self) -> bool {
-        self.has(Rtype::NS) && !self.has(Rtype::SOA)
+        (self.has(Rtype::NS) || (self.knows_deleg && self.has(Rtype::DELEG))) && !self.has(Rtype::SOA)
     }
 
     /// The zone has no say about the names below such an owner (RFC 6840, section 4.1).
@@ -145,7 +153,7 @@ pub struct Nsec<'a> {
 impl<'a> Nsec<'a> {
     pub fn parse(rrset: &'a RRset) -> Option<Self> {
         let mut reader = Reader::new(rrset.data.first().filter(|_| rrset.rtype == Rtype::NSEC)?, 0);
-        Some(Self { owner: &rrset.name, next: reader.plain_name().ok()?, types: Types(reader.rest()) })
+        Some(Self { owner: &rrset.name, next: reader.plain_name().ok()?, types: Types::new(reader.rest()) })
     }
 }
 
@@ -169,7 +177,7 @@ impl<'a> Nsec3<'a> {
             iterations: reader.u16().ok()?,
             salt: reader.short_bytes().ok()?,
             next_hash: reader.short_bytes().ok()?.try_into().ok()?,
-            types: Types(reader.rest()),
+            types: Types::new(reader.rest()),
         })
     }
 }

@@ -80,6 +80,8 @@ pub enum Bogus {
     Contradiction,
     #[error("the parent's proof shows no delegation")]
     NoDelegation,
+    #[error("the referral does not prove whether there are DELEG records, as the zone's ADT flag promises")]
+    TamperedReferral,
     #[error("validation needs more work than one query may cause")]
     TooCostly,
 }
@@ -94,7 +96,7 @@ impl Bogus {
             Self::NotZoneKey(_) => Ede::NO_ZONE_KEY_BIT_SET,
             Self::NoProof | Self::NoWildcardProof | Self::UnprovenExpansion => Ede::NSEC_MISSING,
             Self::BadSignature(..) | Self::UnusableKey(_) => Ede::DNSSEC_BOGUS,
-            Self::Contradiction | Self::NoDelegation | Self::TooCostly => Ede::DNSSEC_BOGUS,
+            Self::Contradiction | Self::NoDelegation | Self::TamperedReferral | Self::TooCostly => Ede::DNSSEC_BOGUS,
         }
     }
 }

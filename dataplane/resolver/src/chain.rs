@@ -92,9 +92,7 @@ impl Context {
     }
 
     async fn link(&self, question: &Question, previous: Option<Origin>) -> Result<Link> {
-        if self.settings().special_use_names
-            && let Some(answer) = special::answer(question)
-        {
+        if let Some(answer) = special::answer(question, self.settings()) {
             return Ok(answer.into());
         }
         if let Some(answer) = self.cached(question) {
@@ -119,7 +117,7 @@ impl Context {
         if has_deeper_cut || !question.name.is_at_or_below(cut.name()) {
             return None;
         }
-        heard.kind = reply::classify(&heard.message, cut.name(), question).ok()?;
+        heard.kind = reply::classify(&heard.message, cut.name(), question, self.settings()).ok()?;
         let has_soa = reply::soa(&heard.message, cut.name(), &question.name).is_some();
         if !(heard.kind == Kind::Answer || (heard.kind == Kind::Denial && has_soa)) {
             return None;

@@ -20,8 +20,8 @@ impl Context {
     fn is_asked_for_view(&self, cut: &Cut) -> bool {
         let is_due = match cut.parent_side.source {
             Source::RootHints => true,
-            Source::Ns => self.settings().revalidates() && cut.stamp().is_some(),
-            Source::Ideleg => false,
+            Source::Ns => (self.settings().revalidates() || self.settings().ns2) && cut.stamp().is_some(),
+            Source::Ns2 | Source::Ideleg | Source::Deleg => false,
         };
         is_due && !self.pursues(&Goal::ChildView(cut.name().clone()))
     }
@@ -44,6 +44,10 @@ impl Context {
             let (context, cut) = (self.background(purpose).pursuing(Goal::ChildView(cut.name().clone())), cut.clone());
             self.spawn(async move {
                 context.prime_ideleg(&cut);
+                context.ask_child_for_ns2(&cut);
+                if !context.settings().revalidates() && !cut.name().is_root() {
+                    return context.do_without_view(&cut);
+                }
                 match context.ask_child(&cut).await {
                     Ok(checked) => context.check_glue(&checked).await,
                     Err(_) => _ = context.do_without_view(&cut),
@@ -58,6 +62,7 @@ impl Context {
         let is_first = cut.claim_child_check(self.now(), self.now() + limits::MIN_LEASE_SECONDS * 2);
         if is_first {
             context.prime_ideleg(cut);
+            context.ask_child_for_ns2(cut);
         }
         match context.ask_child(cut).await {
             Ok(checked) => {
@@ -88,15 +93,14 @@ impl Context {
         }
     }
 
-    /// NS records never replace the root's IDELEG records.
-    fn set_view(&self, cut: &Cut, view: ChildView, next_check: u32) -> Arc<Cut> {
-        let root = cut.name().is_root().then(|| self.cache().cuts.root());
-        let has_ideleg =
-            |root: &Arc<Cut>| root.child_view(self.now()).is_some_and(|held| held.source == Source::Ideleg);
-        match root.filter(|root| view.source != Source::Ideleg && has_ideleg(root)) {
-            Some(root) => root,
-            None => self.cache().cuts.set_child_view(cut, view, next_check),
-        }
+    /// NS records never replace a view of a kind that wins over them.
+    pub fn set_view(&self, cut: &Cut, view: ChildView, next_check: u32) -> Arc<Cut> {
+        let wins = |held: &Arc<Cut>| held.child_view(self.now()).is_some_and(|other| other.source > view.source);
+        self.cache()
+            .cuts
+            .get(cut.name())
+            .filter(wins)
+            .unwrap_or_else(|| self.cache().cuts.set_child_view(cut, view, next_check))
     }
 
     async fn ask_child(&self, cut: &Arc<Cut>) -> Result<Arc<Cut>> {
@@ -133,7 +137,10 @@ impl Context {
 
     /// Replaces glue with the addresses that its names really have, for the types that came as glue.
     async fn check_glue(&self, cut: &Arc<Cut>) {
-        let Some(mut view) = cut.child_side.clone().filter(|_| !cut.name().is_root()) else { return };
+        let Some(mut view) = cut.child_side.clone().filter(|view| view.source == Source::Ns && !cut.name().is_root())
+        else {
+            return;
+        };
         let check = async |server: &mut Server| {
             let is_glued = |rtype| server.addresses.iter().any(|address| address.is_ipv4() == (rtype == Rtype::A));
             let (found, ttl) = self.addresses_of(&server.name, is_glued).await;
@@ -150,7 +157,7 @@ impl Context {
     }
 
     /// With their least TTL.
-    async fn addresses_of(&self, name: &Name, is_wanted: impl Fn(Rtype) -> bool) -> (Vec<std::net::IpAddr>, u32) {
+    pub async fn addresses_of(&self, name: &Name, is_wanted: impl Fn(Rtype) -> bool) -> (Vec<std::net::IpAddr>, u32) {
         let context = self.checking(false);
         let fetch = async |rtype: Rtype, is_enabled: bool| {
             if !is_enabled || !is_wanted(rtype) || !self.allows(Cost::FruitlessLookup) {

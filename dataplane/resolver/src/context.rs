@@ -72,6 +72,13 @@ impl Context {
         &self.errand.settings
     }
 
+    /// Whether the trust anchors have changed since this work began. What it judges must then not stay in the cache.
+    /// A change is followed by a flush, so a check after a write catches whatever the flush has missed.
+    pub fn has_old_anchors(&self) -> bool {
+        let current = self.resolver.shared.settings.load();
+        !Arc::ptr_eq(&current, &self.errand.settings) && current.anchors != self.settings().anchors
+    }
+
     pub fn micros(&self) -> Micros {
         self.resolver.runtime.now()
     }

@@ -13,7 +13,9 @@ use zonecut_wire::{Edns, Flags, HEADER_LEN, Header, Message, Question, Rcode, Wi
 use crate::budget::Cost;
 use crate::context::Context;
 use crate::gates::Pass;
-use crate::{Cause, Counter, Endpoint, ExchangeError, Fault, Micros, Resolver, Task, Transport, limits, seconds};
+use crate::{
+    Cause, Counter, Credentials, Endpoint, ExchangeError, Fault, Micros, Resolver, Task, Transport, limits, seconds,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Attempt {
@@ -31,7 +33,7 @@ pub(crate) struct Landing {
 }
 
 pub(crate) type Flight = Shared<Task<'static, Landing>>;
-type Key = (Attempt, Question);
+type Key = (Attempt, Option<Credentials>, Question);
 
 #[derive(Default)]
 pub(crate) struct Flights(RefCell<HashMap<Key, WeakShared<Task<'static, Landing>>>>);
@@ -49,8 +51,13 @@ impl Drop for Listing {
 }
 
 impl Context {
-    pub fn exchange(&self, question: &Question, attempt: Attempt) -> Result<Flight, Cause> {
-        let key = (attempt, question.clone());
+    pub fn exchange(
+        &self,
+        question: &Question,
+        attempt: Attempt,
+        credentials: Option<Credentials>,
+    ) -> Result<Flight, Cause> {
+        let key = (attempt, credentials.clone(), question.clone());
         if let Some(flight) = self.resolver.flights.0.borrow().get(&key).and_then(WeakShared::upgrade) {
             return Ok(flight);
         }
@@ -59,21 +66,29 @@ impl Context {
         if !self.spend(Cost::Query) {
             return Err(Cause::Limit("queries"));
         }
-        let is_udp = attempt.endpoint.transport == Transport::Udp;
-        self.count(if is_udp { Counter::UpstreamUdp } else { Counter::UpstreamTcp });
+        let transport = attempt.endpoint.transport;
+        self.count(match transport {
+            Transport::Udp => Counter::UpstreamUdp,
+            Transport::Tcp => Counter::UpstreamTcp,
+            Transport::Dot => Counter::UpstreamDot,
+            Transport::Doh => Counter::UpstreamDoh,
+            Transport::Doh3 => Counter::UpstreamDoh3,
+            Transport::Doq => Counter::UpstreamDoq,
+        });
         let query = self.write_query(question, attempt);
         let mixed_name = attempt.mixes_case.then(|| query[HEADER_LEN..][..question.name.wire().len()].to_vec());
-        let (sent_at, reply) = (self.micros(), self.resolver.runtime.exchange(attempt.endpoint, query));
+        let (sent_at, reply) = (self.micros(), self.resolver.runtime.exchange(attempt.endpoint, credentials, query));
         let listing = Listing { resolver: self.resolver.clone(), key: key.clone() };
         let task: Task<'static, Landing> = Box::pin(async move {
             let reply = reply.await.map_err(|error| match error {
                 ExchangeError::Unreachable => Fault::Unreachable,
+                ExchangeError::BadCertificate => Fault::BadCertificate,
                 ExchangeError::NoResources => Fault::Overloaded,
             });
             if reply.is_ok() {
                 let resolver = &listing.resolver;
                 let now = resolver.runtime.now();
-                let round_trip = (now - sent_at) / if is_udp { 1 } else { 2 };
+                let round_trip = (now - sent_at) / if transport == Transport::Tcp { 2 } else { 1 };
                 resolver.shared.cache.health.update(address, seconds(now), |health| health.record_reply(round_trip));
                 resolver.last_reply.set(now);
                 pass.progressed();
@@ -92,7 +107,8 @@ impl Context {
     fn write_query(&self, question: &Question, attempt: Attempt) -> Vec<u8> {
         let mut writer = Writer::new(Some(question));
         if attempt.has_edns {
-            writer.opt(Edns { udp_size: limits::EDNS_SIZE, flags: edns::FLAG_DO, ..Edns::default() });
+            let flags = if self.settings().deleg { edns::FLAG_DO | edns::FLAG_DE } else { edns::FLAG_DO };
+            writer.opt(Edns { udp_size: limits::EDNS_SIZE, flags, ..Edns::default() });
         }
         let id = self.resolver.runtime.random() as u16;
         let mut query =

@@ -24,6 +24,8 @@ pub enum Fault {
     Silent,
     #[error("unreachable")]
     Unreachable,
+    #[error("has no certificate that the strict policy accepts")]
+    BadCertificate,
     #[error("replied {0}")]
     Rcode(Rcode),
     #[error("does not serve the zone")]
@@ -52,8 +54,8 @@ pub enum Cause {
     Loop,
     #[error("the limit on {0} is reached")]
     Limit(&'static str),
-    #[error("the IDELEG delegation leads to no usable server")]
-    NoIdelegServer,
+    #[error("the delegation leads to no usable server")]
+    NoServer,
     #[error("the signed zone has IDELEG records but does not answer for them, and NS would be a downgrade")]
     Downgrade,
     #[error("the zone does not confirm its NS records")]
@@ -86,7 +88,7 @@ impl Failure {
         match &self.cause {
             Cause::Server(Fault::Malformed(_)) => Ede::INVALID_DATA,
             Cause::Server(Fault::Overloaded) | Cause::Loop | Cause::Limit(_) | Cause::Sentinel => Ede::OTHER,
-            Cause::Server(_) | Cause::NoAddress | Cause::NoIdelegServer => Ede::NO_REACHABLE_AUTHORITY,
+            Cause::Server(_) | Cause::NoAddress | Cause::NoServer => Ede::NO_REACHABLE_AUTHORITY,
             Cause::Downgrade | Cause::Unconfirmed => Ede::NO_REACHABLE_AUTHORITY,
             Cause::Bogus(bogus) => bogus.code(),
             Cause::Remembered { code, .. } => *code,

@@ -21,11 +21,11 @@ use crate::presence::Presence;
 use crate::referral::Spelling;
 use crate::reply::{self, Kind};
 use crate::trust::{Basis, signer_of};
-use crate::{Cause, IdelegMode, Micros, limits};
+use crate::{Cause, IdelegMode, Micros, Settings, limits};
 
 /// The IDELEG delegation, or else the most seconds for which NS may count instead.
 pub(crate) type Found = std::result::Result<Spelling, u32>;
-const NS_COUNTS: Found = Err(u32::MAX);
+pub(crate) const NS_COUNTS: Found = Err(u32::MAX);
 
 /// A deleg query that went out beside the ordinary one.
 pub(crate) struct EarlyQuery {
@@ -87,7 +87,7 @@ impl Context {
             return Ok(NS_COUNTS);
         };
         let support = Topic::DelegSupport(referral.server);
-        if let Some(included) = included_in(referral, &point) {
+        if let Some(included) = included_in(referral, &point, self.settings()) {
             let found = Box::pin(self.read_deleg_reply(&point, &included)).await?;
             let longest = included.message.answer.iter().map(|rrset| rrset.ttl).max().unwrap_or(0);
             self.remember(&point.zone, support, 0, self.settings().bounded_ttl(longest), &parent.stamps);
@@ -267,7 +267,7 @@ impl Context {
     /// Parallel mode: asks for the IDELEG records of the next label, unless table 1 of the draft spares that.
     pub fn ask_ideleg_early(&self, cut: &Arc<Cut>, asked: &Question) -> Option<EarlyQuery> {
         let zone = cut.name();
-        let is_parent_side = asked.rtype == Rtype::DS;
+        let is_parent_side = asked.rtype.is_parent_side(self.settings().deleg);
         let unknown_labels =
             zone.label_count() + 1..=asked.name.label_count() - usize::from(is_parent_side && !asked.name.is_root());
         let child = unknown_labels
@@ -322,7 +322,7 @@ fn deleg_wait(elapsed: Micros, context: &Context, heard: &Heard) -> Micros {
 }
 
 /// The IDELEG records or aliases in a referral, as the reply that a deleg query would have got.
-fn included_in(referral: &Heard, point: &Point<'_>) -> Option<Heard> {
+fn included_in(referral: &Heard, point: &Point<'_>, settings: &Settings) -> Option<Heard> {
     let is_part = |rrset: &&RRset| matches!(rrset.rtype, Rtype::IDELEG | Rtype::CNAME | Rtype::DNAME | Rtype::SVCB);
     let authority = &referral.message.authority;
     authority.iter().find(is_part)?;
@@ -332,6 +332,7 @@ fn included_in(referral: &Heard, point: &Point<'_>) -> Option<Heard> {
         authority: proofs_in(&referral.message, &point.zone).cloned().collect(),
         ..Message::default()
     };
-    let kind = reply::classify(&message, &point.zone, &point.question).ok().filter(|kind| *kind == Kind::Answer)?;
+    let kind =
+        reply::classify(&message, &point.zone, &point.question, settings).ok().filter(|kind| *kind == Kind::Answer)?;
     Some(Heard { message: Rc::new(message), kind, ..referral.clone() })
 }

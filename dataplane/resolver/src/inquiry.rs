@@ -8,7 +8,7 @@ use std::task::Poll;
 use futures_util::FutureExt;
 use smallvec::SmallVec;
 use zonecut_cache::{Answer, Cut, Health, Topic};
-use zonecut_wire::{Message, Question, RRset, Rcode};
+use zonecut_wire::{Message, Question, RRset, Rcode, Rtype};
 
 use crate::budget::Cost;
 use crate::context::Context;
@@ -18,7 +18,7 @@ use crate::gates::Pass;
 use crate::reply::{self, Kind};
 use crate::roster::{Pick, Roster, Unresolved};
 use crate::trace::Event;
-use crate::{Cause, Counter, Failure, Fault, Micros, Task, Transport, limits};
+use crate::{Cause, Counter, Credentials, Encryption, Endpoint, Failure, Fault, Micros, Task, Transport, limits};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Need {
@@ -175,13 +175,15 @@ impl<'a> Inquiry<'a> {
     fn send(&mut self, index: usize) -> Option<Micros> {
         let candidate = &mut self.roster.candidates[index];
         let attempt = candidate.next_attempt(self.context.settings().randomize_case);
-        match self.context.exchange(self.question, attempt) {
+        let must_verify = self.context.settings().encryption == Encryption::Strict;
+        let credentials = candidate.offers.clone().map(|offers| Credentials { offers, must_verify });
+        match self.context.exchange(self.question, attempt, credentials) {
             Ok(flight) => {
                 let timeout = candidate.timeout();
                 self.sends += 1;
                 self.sent.push(Sent { candidate: index, attempt, flight });
                 self.awaited = Some((index, attempt));
-                if self.sends == 1 || candidate.needs_tcp {
+                if self.sends == 1 || candidate.transport != Transport::Udp {
                     self.linger_until = self.context.micros() + limits::LINGER;
                 }
                 Some(timeout)
@@ -218,6 +220,9 @@ impl<'a> Inquiry<'a> {
             self.note(attempt, None, || Fault::Silent.to_string());
             if self.need == Need::Essential && attempt.endpoint.transport == Transport::Udp {
                 self.update_health(candidate, Health::record_silence);
+            } else if attempt.endpoint.transport.is_encrypted() {
+                // Servers drop some optional queries, whatever the transport. None drops a query for A.
+                self.fail_offer(attempt, self.need == Need::Essential || self.question.rtype == Rtype::A);
             }
             self.fail(Cause::Server(Fault::Silent).at(self.cut.name()).by(attempt.endpoint.address.ip()));
         }
@@ -228,7 +233,7 @@ impl<'a> Inquiry<'a> {
         self.awaited.take_if(|(awaited, _)| *awaited == candidate);
         self.sent.retain(|sent| sent.candidate != candidate || landing.reply.is_err());
         let outcome = landing.reply.and_then(|message| {
-            let kind = reply::classify(&message, self.cut.name(), self.question)?;
+            let kind = reply::classify(&message, self.cut.name(), self.question, self.context.settings())?;
             Ok(Heard { message, kind, server, sent_at: landing.sent_at })
         });
         self.note(attempt, Some(self.context.micros() - landing.sent_at), || match &outcome {
@@ -237,6 +242,13 @@ impl<'a> Inquiry<'a> {
             Ok(heard) => heard.kind.to_string(),
             Err(fault) => fault.to_string(),
         });
+        // The server has spoken, and would say the same over another transport.
+        if matches!(outcome, Ok(_) | Err(Fault::Lame | Fault::Rcode(_))) {
+            self.roster
+                .at(server)
+                .filter(|other| other.offers.is_some() || attempt.endpoint.transport.is_encrypted())
+                .for_each(|other| other.is_out = true);
+        }
         self.roster.candidates[candidate].is_out = true;
         match outcome {
             Ok(heard) => {
@@ -265,9 +277,15 @@ impl<'a> Inquiry<'a> {
                 if fault == Fault::WrongCase {
                     self.update_health(index, |health| health.folds_case = true);
                 }
-                !std::mem::replace(&mut self.roster.candidates[index].needs_tcp, true)
+                std::mem::replace(&mut self.roster.candidates[index].transport, Transport::Tcp) == Transport::Udp
             }
             Fault::NoEdns => !std::mem::replace(&mut self.roster.candidates[index].health.lacks_edns, true),
+            Fault::Unreachable | Fault::BadCertificate | Fault::Truncated
+                if attempt.endpoint.transport.is_encrypted() =>
+            {
+                self.fail_offer(attempt, true);
+                false
+            }
             Fault::Unreachable if is_udp && is_essential => {
                 self.update_health(index, |health| health.silences = health.silences.saturating_add(2));
                 false
@@ -282,6 +300,27 @@ impl<'a> Inquiry<'a> {
         if asks_again {
             let candidate = &mut self.roster.candidates[index];
             (candidate.is_out, candidate.tries) = (false, 0);
+        }
+    }
+
+    /// Plain DNS to that server comes next, where it is allowed, lest each of its offers cost the client a timeout.
+    fn fail_offer(&mut self, attempt: Attempt, is_certain: bool) {
+        let Endpoint { address, transport } = attempt.endpoint;
+        if is_certain {
+            self.context.count(Counter::UpstreamOffersFailed);
+            self.context.remember(
+                self.cut.name(),
+                Topic::FailedOffer(address, transport),
+                0,
+                limits::FAILED_OFFER_SECONDS,
+                &self.cut.stamps,
+            );
+        }
+        if self.awaited.is_none() && self.sent.iter().any(|sent| sent.attempt == attempt) {
+            self.roster
+                .at(address.ip())
+                .filter(|other| other.offers.is_none())
+                .for_each(|plain| (plain.rank.preference, plain.score) = (0, 0));
         }
     }
 
@@ -305,7 +344,8 @@ impl<'a> Inquiry<'a> {
     fn fail(&mut self, failure: Box<Failure>) {
         let weight = |failure: &Failure| match failure.cause {
             Cause::Bogus(_) => 3,
-            Cause::Server(Fault::Rcode(_) | Fault::Lame | Fault::Malformed(_)) | Cause::Limit(_) => 2,
+            Cause::Server(Fault::Rcode(_) | Fault::Lame | Fault::Malformed(_) | Fault::BadCertificate)
+            | Cause::Limit(_) => 2,
             Cause::Server(Fault::Silent) => 1,
             _ => 0,
         };

@@ -48,10 +48,14 @@ pub const PROOFS: usize = 8;
 pub const MINIMISED_QUERIES: usize = 10;
 pub const SINGLE_LABEL_STEPS: usize = 4;
 
-// IDELEG.
+// IDELEG, NS2 and DELEG.
 
 pub const ALIAS_STEPS: usize = 8;
 pub const ALIAS_BRANCHES: usize = 4;
+/// DELEGPARAM names that are looked up for one delegation.
+pub const DELEG_INCLUDES: usize = 12;
+pub const FINGERPRINTS: usize = 8;
+pub const DOH_PATH_BYTES: usize = 255;
 /// Once one alias has given servers, slower ones get this much longer.
 pub const ALIAS_GRACE: Micros = 700 * MILLISECOND;
 /// A deleg query that may be done without gets the least wait plus four round trips, up to the most.
@@ -71,12 +75,16 @@ pub const UDP_TRIES: u8 = 3;
 pub const BOGUS_RETRIES: usize = 3;
 pub const FIRST_TIMEOUT: Micros = 400 * MILLISECOND;
 pub const LEAST_TIMEOUT: Micros = 200 * MILLISECOND;
+/// Two handshakes and the query, to the other side of the world.
+pub const LEAST_ENCRYPTED_TIMEOUT: Micros = SECOND;
 pub const MOST_TIMEOUT: Micros = 2 * SECOND;
 /// A slow server's reply is still taken until this long after the first query.
 pub const LINGER: Micros = 4 * SECOND;
 /// When the lookup of one server name takes longer, another is started beside it.
 pub const SERVER_LOOKUP_WAIT: Micros = SECOND;
 pub const LAME_SECONDS: u32 = 60;
+/// For this long an encrypted transport that has failed is tried only when all else fails too.
+pub const FAILED_OFFER_SECONDS: u32 = 900;
 
 // One worker.
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use zonecut_cache::{Answer, Cut, ZoneKeys};
 use zonecut_dnssec::records::Rrsig;
-use zonecut_dnssec::{Bogus, Denial, Proofs, Security, Verified};
+use zonecut_dnssec::{Bogus, Denial, Security, Verified};
 use zonecut_wire::{Message, Name, Question, RRset, Rcode, RdataList, Rtype, rdata};
 
 use crate::budget::Cost;
@@ -14,11 +14,6 @@ use crate::inquiry::Heard;
 use crate::reply::{self, Kind};
 use crate::trust::{Basis, signer_of};
 use crate::{Cause, Fault, limits};
-
-/// The name whose zone holds these records: a DS set belongs to the parent.
-fn home(name: &Name, rtype: Rtype) -> Name {
-    if rtype == Rtype::DS { name.parent() } else { name.clone() }
-}
 
 pub(crate) fn proofs_in<'m>(message: &'m Message, zone: &'m Name) -> impl Iterator<Item = &'m RRset> {
     message
@@ -64,7 +59,7 @@ impl Context {
     }
 
     async fn read_data(&self, cut: &Arc<Cut>, rrset: &RRset, message: &Message) -> Result<Answer> {
-        let home = home(&rrset.name, rrset.rtype);
+        let home = self.settings().home(&rrset.name, rrset.rtype);
         let (basis, longest) = self.basis(cut, &home);
         let unvalidated = |security| {
             let mut answer = Answer::new(vec![rrset.clone()], security, cut.stamps.clone());
@@ -95,7 +90,7 @@ impl Context {
             let (_, verified) = self.accept_keys(cut, rrset, top.1).await?;
             return Ok(verified.map(|keys| self.secure_answer(cut, keys)));
         }
-        let home = home(&rrset.name, rrset.rtype);
+        let home = self.settings().home(&rrset.name, rrset.rtype);
         let keys = match self.keys_for(cut, top, signer_of([rrset], top.0, &home).as_ref(), &home).await? {
             ZoneKeys::Signed(keys) => keys,
             ZoneKeys::Insecure(weakness) => return Ok(Err(Security::Insecure(weakness))),
@@ -109,7 +104,7 @@ impl Context {
         };
         let proofs = self.verify_proofs(&keys, message).await?;
         let may_hash = || self.spend(Cost::Nsec3Hash);
-        let security = Proofs::new(keys.zone(), &proofs, &may_hash).expansion(&rrset.name, &encloser);
+        let security = self.proofs(keys.zone(), &proofs, &may_hash).expansion(&rrset.name, &encloser);
         let security = security.map_err(|bogus| Cause::Bogus(bogus).at(keys.zone()))?;
         let mut answer = Answer::new(vec![verified.into_rrset()], security, cut.stamps.clone());
         answer.authority.extend(proofs.iter().map(|proof| proof.rrset().clone()));
@@ -129,7 +124,7 @@ impl Context {
         question: &Question,
         message: &Message,
     ) -> Result<(Answer, Option<Denial>)> {
-        let home = home(&question.name, question.rtype);
+        let home = self.settings().home(&question.name, question.rtype);
         let soa = reply::soa(message, cut.name(), &question.name);
         let (basis, longest) = self.basis(cut, &home);
         let unvalidated = |security| {
@@ -157,7 +152,7 @@ impl Context {
         question: &Question,
         message: &Message,
     ) -> Result<std::result::Result<(Answer, Option<Denial>), Security>> {
-        let home = home(&question.name, question.rtype);
+        let home = self.settings().home(&question.name, question.rtype);
         let soa = reply::soa(message, cut.name(), &home);
         let signer = signer_of(soa.into_iter().chain(proofs_in(message, cut.name())), top.0, &home);
         let keys = match self.keys_for(cut, top, signer.as_ref(), soa.map_or(&home, |soa| &soa.name)).await? {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use smallvec::SmallVec;
 use zonecut_cache::{Answer, Answers, Cached, Descent, Guard, Standing, Topic};
 use zonecut_dnssec::Security;
-use zonecut_wire::{Ede, Question, Rcode, Rtype};
+use zonecut_wire::{Ede, Name, Question, Rcode, Rtype};
 
 use crate::chain::open_end;
 use crate::context::Context;
@@ -14,17 +14,13 @@ use crate::{Cause, Failure, Fault, Micros, limits, special};
 
 /// These types live beside a CNAME or on the other side of a cut, so a cached CNAME does not stand for them.
 pub(crate) fn is_replaced_by_cname(rtype: Rtype) -> bool {
-    !matches!(rtype, Rtype::CNAME | Rtype::DS | Rtype::NSEC | Rtype::RRSIG | Rtype::ANY)
+    !matches!(rtype, Rtype::CNAME | Rtype::DS | Rtype::DELEG | Rtype::NSEC | Rtype::RRSIG | Rtype::ANY)
 }
 
 impl Context {
     /// The held cuts on the way to the zone that answers `question`. For DS that is the parent's.
     pub fn descend(&self, question: &Question) -> Descent {
-        let cuts = &self.cache().cuts;
-        match question.rtype {
-            Rtype::DS => cuts.descend(&question.name.parent(), self.now()),
-            _ => cuts.descend(&question.name, self.now()),
-        }
+        self.cache().cuts.descend(&self.settings().home(&question.name, question.rtype), self.now())
     }
 
     pub fn accepts(&self, cached: &Cached<'_>) -> bool {
@@ -55,9 +51,9 @@ impl Context {
     }
 
     /// Empty if the name is known to have none.
-    pub fn cached_addresses(&self, question: &Question) -> Option<SmallVec<[IpAddr; 2]>> {
+    pub fn cached_addresses(&self, name: &Name, rtype: Rtype) -> Option<SmallVec<[IpAddr; 2]>> {
         let (guard, now) = (Guard::pin(), self.now());
-        let cached = self.cache().answers.get(&question.name, question.rtype, &guard)?;
+        let cached = self.cache().answers.get(name, rtype, &guard)?;
         let worst_standing = if self.settings().revalidates() { Standing::Current } else { Standing::Lapsed };
         if !cached.is_alive(now) || self.cache().leases.standing(cached.stamps(), now) > worst_standing {
             return None;
@@ -68,6 +64,9 @@ impl Context {
     pub fn store(&self, question: &Question, answer: &Answer) {
         if !answer.is_stale && !special::is_sentinel(question) {
             self.cache().answers.store(question, answer, &self.cache().leases, self.now());
+            if self.has_old_anchors() {
+                self.cache().answers.remove(&question.name, question.rtype);
+            }
         }
     }
 
@@ -100,7 +99,7 @@ impl Context {
     /// RFC 9520: the time doubles while the failure lasts.
     pub fn remember_failure(&self, question: &Question, failure: &Failure, began: Micros) {
         let is_ours = matches!(failure.cause, Cause::Remembered { .. } | Cause::Server(Fault::Overloaded));
-        if is_ours || self.errand.is_background {
+        if is_ours || self.errand.is_background || self.has_old_anchors() {
             return;
         }
         let (now, topic, guard) = (self.now(), self.failure_topic(question), Guard::pin());

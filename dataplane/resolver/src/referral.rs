@@ -1,9 +1,10 @@
 //! From a referral to a cut: the DS set, then the winning spelling of the delegation, then its lease.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use zonecut_cache::{Cut, Delegation, Seconds, Server, Signing, Source, Terms};
-use zonecut_wire::{Message, Name, RRset, RdataList, Rtype};
+use zonecut_wire::{Message, Name, RRset, Rtype};
 
 use crate::context::Context;
 use crate::failure::Result;
@@ -16,15 +17,29 @@ use crate::{Cause, Counter, Micros, limits, seconds};
 pub(crate) struct Spelling {
     pub source: Source,
     pub servers: Vec<Server>,
+    pub fallback: Vec<Server>,
     pub ttl: u32,
+}
+
+impl Spelling {
+    pub fn new(source: Source, servers: Vec<Server>, ttl: u32) -> Self {
+        Self { source, servers, fallback: Vec::new(), ttl }
+    }
+}
+
+pub(crate) fn glue<'m>(
+    message: &'m Message,
+    server: &'m Name,
+    bailiwick: &'m Name,
+) -> impl Iterator<Item = IpAddr> + 'm {
+    let rrsets =
+        message.additional.iter().filter(move |rrset| rrset.name == *server && server.is_at_or_below(bailiwick));
+    rrsets.flat_map(RRset::addresses).take(limits::ADDRESSES_FOR_NAME)
 }
 
 /// Servers with glue come first, as they cost no lookup. The order is fixed, so that a large set keeps its subset.
 pub(crate) fn servers_in(names: &RRset, message: &Message, bailiwick: &Name) -> Vec<Server> {
-    let server = |name: Name| {
-        let glue = message.additional.iter().filter(|rrset| rrset.name == name && name.is_at_or_below(bailiwick));
-        Server::new(name.clone(), glue.flat_map(RRset::addresses).take(limits::ADDRESSES_FOR_NAME))
-    };
+    let server = |name: Name| Server::new(name.clone(), glue(message, &name, bailiwick));
     let mut servers: Vec<_> = names.targets().filter(|name| !name.is_root()).map(server).collect();
     servers.sort_by(|a, b| (a.addresses.is_empty(), a.name.wire()).cmp(&(b.addresses.is_empty(), b.name.wire())));
     servers.dedup_by(|a, b| a.name == b.name);
@@ -41,26 +56,44 @@ impl Context {
         referral: &Heard,
         early: Option<&EarlyQuery>,
     ) -> Result<Arc<Cut>> {
-        let message = &referral.message;
-        let names = RRset::find(&message.authority, child, Rtype::NS).ok_or_else(|| Cause::NoAddress.at(child))?;
-        let by_ns = |ttl| Spelling { source: Source::Ns, servers: servers_in(names, message, parent.name()), ttl };
         // A cut serves all clients, so it is validated even for one that does not ask for that.
-        let checked = async |context: &Self| {
-            let ds = context.read_ds(parent, child, referral).await?;
-            let spelling = context.find_ideleg(parent, child, referral, &ds.proofs, early).await?;
-            Result::Ok((
-                ds,
-                spelling.unwrap_or_else(|longest| by_ns(self.settings().bounded_ttl(names.ttl).min(longest))),
-            ))
-        };
-        let (ds, spelling) = match checked(&self.checking(true)).await {
+        let (ds, spelling) = match self.checking(true).read_referral(parent, child, referral, early).await {
             Err(failure) if !self.errand.is_checking && (failure.is_bogus() || failure.is_unanswered()) => {
-                let (_, spelling) = Box::pin(checked(self)).await?;
+                let (_, spelling) = Box::pin(self.read_referral(parent, child, referral, early)).await?;
                 (DsFinding::unvalidated(Signing::Unproven, None), spelling)
             }
             outcome => outcome?,
         };
         self.install(parent, child, spelling, ds, referral.sent_at)
+    }
+
+    /// One spelling wins, and they are never merged: DELEG, then IDELEG, then NS2, then NS.
+    async fn read_referral(
+        &self,
+        parent: &Arc<Cut>,
+        child: &Name,
+        referral: &Heard,
+        early: Option<&EarlyQuery>,
+    ) -> Result<(DsFinding, Spelling)> {
+        let (message, ds) = (&referral.message, self.read_ds(parent, child, referral).await?);
+        if self.settings().deleg
+            && let Some(spelling) = Box::pin(self.deleg_in(message, parent, child)).await?
+        {
+            return Ok((ds, spelling));
+        }
+        let longest = match self.find_ideleg(parent, child, referral, &ds.proofs, early).await? {
+            Ok(spelling) => return Ok((ds, spelling)),
+            Err(longest) => longest,
+        };
+        let names = RRset::find(&message.authority, child, Rtype::NS);
+        let by_ns = names.map(|names| {
+            Spelling::new(Source::Ns, servers_in(names, message, parent.name()), self.settings().bounded_ttl(names.ttl))
+        });
+        let spelling = match self.ns2_in(message, parent.name(), child).await? {
+            Some(by_ns2) => Spelling { fallback: by_ns.map(|by_ns| by_ns.servers).unwrap_or_default(), ..by_ns2 },
+            None => by_ns.ok_or_else(|| Cause::NoServer.at(child))?,
+        };
+        Ok((ds, Spelling { ttl: spelling.ttl.min(longest), ..spelling }))
     }
 
     /// The lease counts from when the parent was asked, since it may have changed its mind right after.
@@ -75,13 +108,23 @@ impl Context {
         if parent.stamps.iter().count() >= limits::CUT_DEPTH {
             return Err(Cause::Limit("nested delegations").at(child));
         }
-        let Spelling { source, servers, ttl } = spelling;
+        let Spelling { source, servers, fallback, ttl } = spelling;
         let deadline = self.lease_end(seconds(asked_at), ttl.min(ds.ttl));
         let terms = Terms { now: self.now(), deadline, read_at: asked_at, revokes: self.settings().revalidates() };
-        let records: RdataList = ds.records;
-        let fresh = Delegation { name: child.clone(), source, servers, ds: records, signing: ds.signing };
+        let fresh = Delegation { name: child.clone(), source, servers, fallback, ds: ds.records, signing: ds.signing };
+        if self.has_old_anchors() {
+            return Ok(self.cache().cuts.for_one_query(parent, fresh));
+        }
         let install = self.cache().cuts.install(parent, fresh, &terms);
-        self.count(if source == Source::Ideleg { Counter::CutsByIdeleg } else { Counter::CutsByNs });
+        if self.has_old_anchors() {
+            install.cut.revoke();
+        }
+        self.count(match source {
+            Source::RootHints | Source::Ns => Counter::CutsByNs,
+            Source::Ns2 => Counter::CutsByNs2,
+            Source::Ideleg => Counter::CutsByIdeleg,
+            Source::Deleg => Counter::CutsByDeleg,
+        });
         if let Some(verdict) = install.verdict {
             self.report(child, verdict);
         }

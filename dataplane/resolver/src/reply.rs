@@ -4,7 +4,7 @@ use std::fmt;
 
 use zonecut_wire::{Flags, Message, Name, Question, RRset, Rcode, Rtype};
 
-use crate::Fault;
+use crate::{Fault, Settings};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -24,7 +24,12 @@ impl fmt::Display for Kind {
     }
 }
 
-pub(crate) fn classify(message: &Message, zone: &Name, question: &Question) -> Result<Kind, Fault> {
+pub(crate) fn classify(
+    message: &Message,
+    zone: &Name,
+    question: &Question,
+    settings: &Settings,
+) -> Result<Kind, Fault> {
     if !matches!(message.rcode, Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN) {
         return Err(Fault::Rcode(message.rcode));
     }
@@ -36,7 +41,10 @@ pub(crate) fn classify(message: &Message, zone: &Name, question: &Question) -> R
     }
     let is_authoritative = message.flags.has(Flags::AA);
     let has_soa = soa(message, zone, &question.name).is_some();
-    let servers = || message.authority.iter().filter(|rrset| rrset.is(Rtype::NS));
+    let delegates = |rrset: &&RRset| {
+        rrset.is(Rtype::NS) || (settings.deleg && rrset.is(Rtype::DELEG)) || (settings.ns2 && rrset.is(Rtype::NS2))
+    };
+    let servers = || message.authority.iter().filter(delegates);
     let child = servers()
         .map(|rrset| &rrset.name)
         .filter(|child| child.is_below(zone) && question.name.is_at_or_below(child))
@@ -45,7 +53,7 @@ pub(crate) fn classify(message: &Message, zone: &Name, question: &Question) -> R
         _ if has_soa && (is_authoritative || child.is_none()) => Ok(Kind::Denial),
         _ if message.rcode == Rcode::NXDOMAIN && is_authoritative => Ok(Kind::Denial),
         // A parent that knows no DNSSEC refers even a DS query to the child.
-        Some(child) if question.rtype == Rtype::DS && *child == question.name => Ok(Kind::Denial),
+        Some(child) if question.rtype.is_parent_side(settings.deleg) && *child == question.name => Ok(Kind::Denial),
         Some(child) if message.rcode == Rcode::NOERROR => Ok(Kind::Referral(child.clone())),
         _ if message.rcode == Rcode::NXDOMAIN && servers().all(|rrset| rrset.name.is_at_or_below(zone)) => {
             Ok(Kind::Denial)

@@ -2,14 +2,15 @@
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use smallvec::SmallVec;
-use zonecut_cache::{Cut, Guard, Health, Server, Source, Topic};
+use zonecut_cache::{Cut, Guard, Offers, Server, Source, Topic};
 use zonecut_wire::{Name, Question, Rtype};
 
+use crate::candidate::{Candidate, Rank, Tier, ways};
 use crate::context::Context;
-use crate::exchange::Attempt;
-use crate::{Endpoint, Micros, Transport, limits};
+use crate::{Encryption, limits};
 
 /// An untried server is expected to be this fast, so it gets a turn unless a known one is near.
 const UNMEASURED_ROUND_TRIP: u32 = 20_000;
@@ -17,37 +18,18 @@ const UNMEASURED_ROUND_TRIP: u32 = 20_000;
 const ROUND_TRIP_JITTER: u32 = 5_000;
 const SILENCES_UNTIL_SUSPECT: u8 = 2;
 
-/// Lower comes first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Rank {
-    tier: Tier,
-    priority: u32,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Tier {
-    Child,
-    Parent,
-    LastResort,
-}
-
-pub(crate) struct Candidate {
-    pub address: SocketAddr,
-    pub health: Health,
-    pub needs_tcp: bool,
-    /// It has replied in vain, or cannot be reached.
-    pub is_out: bool,
-    pub tries: u8,
-    is_suspect: bool,
+/// All of a server but its addresses.
+#[derive(Clone)]
+struct Route {
+    port: u16,
+    offers: Option<Arc<Offers>>,
     rank: Rank,
-    score: u32,
 }
 
 /// A server name whose addresses of one type are not known yet.
 pub(crate) struct Unresolved {
     pub question: Question,
-    port: u16,
-    rank: Rank,
+    route: Route,
 }
 
 pub(crate) enum Pick {
@@ -62,27 +44,13 @@ pub(crate) struct Roster {
     has_last_resort: bool,
 }
 
-impl Candidate {
-    pub fn next_attempt(&mut self, randomize_case: bool) -> Attempt {
-        self.tries += 1;
-        let is_udp = !self.needs_tcp && self.tries <= limits::UDP_TRIES;
-        self.is_out = !is_udp;
-        Attempt {
-            endpoint: Endpoint {
-                address: self.address,
-                transport: if is_udp { Transport::Udp } else { Transport::Tcp },
-            },
-            has_edns: !self.health.lacks_edns,
-            mixes_case: randomize_case && is_udp && !self.health.folds_case,
-            number: self.tries,
+impl Route {
+    fn new(server: &Server, tier: Tier) -> Self {
+        Self {
+            port: server.port,
+            offers: server.offers.clone(),
+            rank: Rank { tier, priority: server.priority, preference: 0 },
         }
-    }
-
-    /// RFC 6298, doubled for each try. TCP needs a handshake first.
-    pub fn timeout(&self) -> Micros {
-        let measured = Micros::from(self.health.round_trip + 4 * self.health.variation);
-        let first = if measured == 0 { limits::FIRST_TIMEOUT } else { measured.max(limits::LEAST_TIMEOUT) };
-        (first << (self.tries.saturating_sub(1) + u8::from(self.needs_tcp))).min(limits::MOST_TIMEOUT)
     }
 }
 
@@ -93,8 +61,10 @@ impl Roster {
         if let Some(view) = view {
             roster.add_servers(context, cut.name(), view.servers.iter(), Tier::Child);
         }
-        // The root's own IDELEG records replace the hints, as any IDELEG replaces NS.
-        roster.has_last_resort = view.is_some_and(|view| view.source == Source::Ideleg);
+        // The root's own IDELEG records replace the hints. From NS2 there is no way back under strict encryption.
+        let is_strict = context.settings().encryption == Encryption::Strict;
+        roster.has_last_resort =
+            view.is_some_and(|view| view.source == Source::Ideleg || (view.source == Source::Ns2 && is_strict));
         if !roster.has_last_resort {
             let is_new = |server: &&Server| view.is_none_or(|view| !view.servers.contains(server));
             roster.add_servers(context, cut.name(), cut.parent_side.servers.iter().filter(is_new), Tier::Parent);
@@ -110,34 +80,31 @@ impl Roster {
         tier: Tier,
     ) {
         let settings = context.settings();
-        let mut wanted = SmallVec::<[(bool, u32, Unresolved); 4]>::new();
+        let mut wanted = Vec::new();
         for server in servers {
-            let rank = Rank { tier, priority: server.priority };
-            let mut has_address = false;
-            for address in server.addresses.iter().filter(|address| settings.may_query(**address)) {
-                self.add(context, zone, SocketAddr::new(*address, server.port), rank);
-                has_address = true;
-            }
-            if has_address && tier != Tier::LastResort {
+            let route = Route::new(server, tier);
+            self.add(context, zone, &route, &server.addresses);
+            let has_address = server.addresses.iter().any(|address| settings.may_query(*address));
+            if (has_address && tier != Tier::LastResort) || server.name.is_root() {
                 continue;
             }
             let families = [(Rtype::A, settings.ipv4), (Rtype::AAAA, settings.ipv6)];
             for (rtype, _) in families.into_iter().filter(|(_, is_enabled)| *is_enabled) {
-                let name = Unresolved { question: Question::new(&server.name, rtype), port: server.port, rank };
-                match context.cached_addresses(&name.question) {
-                    Some(addresses) => self.add_resolved(context, zone, &name, &addresses),
-                    None => wanted.push((rtype == Rtype::AAAA, context.random_below(u32::MAX), name)),
+                match context.cached_addresses(&server.name, rtype) {
+                    Some(addresses) => self.add(context, zone, &route, &addresses),
+                    None => {
+                        let name = Unresolved { question: Question::new(&server.name, rtype), route: route.clone() };
+                        wanted.push(((route.rank, rtype == Rtype::AAAA, context.random_below(u32::MAX)), name));
+                    }
                 }
             }
         }
-        wanted.sort_unstable_by_key(|(is_second, luck, name)| (name.rank, *is_second, *luck));
-        self.unresolved.extend(wanted.into_iter().map(|(_, _, name)| name));
+        wanted.sort_unstable_by_key(|(order, _)| *order);
+        self.unresolved.extend(wanted.into_iter().map(|(_, name)| name));
     }
 
     pub fn add_resolved(&mut self, context: &Context, zone: &Name, name: &Unresolved, addresses: &[IpAddr]) {
-        for address in addresses.iter().filter(|address| context.settings().may_query(**address)) {
-            self.add(context, zone, SocketAddr::new(*address, name.port), name.rank);
-        }
+        self.add(context, zone, &name.route, addresses);
     }
 
     /// The name does not exist, so its other address type need not be asked for.
@@ -145,24 +112,44 @@ impl Roster {
         self.unresolved.retain(|unresolved| unresolved.question.name != *name);
     }
 
-    fn add(&mut self, context: &Context, zone: &Name, address: SocketAddr, rank: Rank) {
-        if self.candidates.iter().any(|candidate| candidate.address == address) {
-            return;
+    fn add(&mut self, context: &Context, zone: &Name, route: &Route, addresses: &[IpAddr]) {
+        for ip in addresses.iter().copied().filter(|address| context.settings().may_query(*address)) {
+            let health = context.cache().health.get(ip, context.now(), &Guard::pin());
+            let is_lame = health.has_been_lame && context.recall(zone, Topic::Lame(ip)).is_some();
+            let expected = if health.round_trip == 0 { UNMEASURED_ROUND_TRIP } else { health.round_trip };
+            let penalty = u32::from(health.silences) * limits::LEAST_TIMEOUT as u32;
+            let score = expected + penalty + context.random_below(expected / 4 + ROUND_TRIP_JITTER);
+            for (preference, (transport, port)) in
+                (0..).zip(ways(route.port, route.offers.as_deref(), context.settings().encryption))
+            {
+                let address = SocketAddr::new(ip, port);
+                if self.candidates.iter().any(|held| held.address == address && held.transport == transport) {
+                    continue;
+                }
+                let offers = route.offers.clone().filter(|_| transport.is_encrypted());
+                let has_failed = match offers {
+                    Some(_) => context.recall(zone, Topic::FailedOffer(address, transport)).is_some(),
+                    None => health.silences >= SILENCES_UNTIL_SUSPECT,
+                };
+                let (is_suspect, rank) = (is_lame || has_failed, Rank { preference, ..route.rank });
+                self.candidates.push(Candidate {
+                    address,
+                    transport,
+                    offers,
+                    health,
+                    is_out: false,
+                    tries: 0,
+                    is_suspect,
+                    rank,
+                    score,
+                });
+            }
         }
-        let health = context.cache().health.get(address.ip(), context.now(), &Guard::pin());
-        let is_lame = health.has_been_lame && context.recall(zone, Topic::Lame(address.ip())).is_some();
-        let expected = if health.round_trip == 0 { UNMEASURED_ROUND_TRIP } else { health.round_trip };
-        let penalty = u32::from(health.silences) * limits::LEAST_TIMEOUT as u32;
-        self.candidates.push(Candidate {
-            address,
-            health,
-            needs_tcp: false,
-            is_out: false,
-            tries: 0,
-            is_suspect: is_lame || health.silences >= SILENCES_UNTIL_SUSPECT,
-            rank,
-            score: expected + penalty + context.random_below(expected / 4 + ROUND_TRIP_JITTER),
-        });
+    }
+
+    /// The candidates that are other ways to the same address.
+    pub fn at(&mut self, address: IpAddr) -> impl Iterator<Item = &mut Candidate> {
+        self.candidates.iter_mut().filter(move |candidate| candidate.address.ip() == address)
     }
 
     /// Untried servers, then names that need a lookup, then suspects and retries, then the last resort.
@@ -174,55 +161,51 @@ impl Roster {
         let beats_lookup = |candidate: &Candidate, name: &Unresolved| {
             // A lookup of the second address type is no reason to keep a lost packet from being sent again.
             let is_due = candidate.tries == 0 || (candidate.tries == 1 && name.question.rtype == Rtype::AAAA);
-            let is_outranked = name.rank.priority < candidate.rank.priority && name.question.rtype == Rtype::A;
+            let is_outranked = name.route.rank.priority < candidate.rank.priority && name.question.rtype == Rtype::A;
             is_due && !candidate.is_suspect && !is_outranked
+        };
+        let has_hope = |candidate: &Candidate| {
+            candidate.tries < 2 && (!candidate.is_suspect || cut.parent_side.fallback.is_empty())
         };
         match (best, next_name) {
             (Some((index, candidate)), Some(name)) if beats_lookup(candidate, name) => Some(Pick::Ask(index)),
             (_, Some(_)) => self.unresolved.pop_front().map(Pick::Resolve),
-            (Some((index, candidate)), None) if self.has_last_resort || candidate.tries < 2 => Some(Pick::Ask(index)),
+            (Some((index, candidate)), None) if self.has_last_resort || has_hope(candidate) => Some(Pick::Ask(index)),
             (_, None) if self.has_last_resort => None,
             (_, None) => {
-                self.add_last_resort(context, cut);
+                self.has_last_resort = true;
+                match cut.parent_side.source {
+                    Source::Ns => self.add_other_side(context, cut),
+                    _ if context.settings().encryption == Encryption::Strict => {}
+                    _ => self.add_servers(context, cut.name(), cut.parent_side.fallback.iter(), Tier::Parent),
+                }
                 self.pick(context, cut, may_resolve)
             }
         }
     }
 
-    /// For zones whose two sides disagree. IDELEG hints stay binding.
-    fn add_last_resort(&mut self, context: &Context, cut: &Cut) {
-        self.has_last_resort = true;
-        if cut.parent_side.source != Source::Ns {
-            return;
-        }
+    /// For zones whose parent and child disagree.
+    fn add_other_side(&mut self, context: &Context, cut: &Cut) {
         let now = context.now();
         let former = cut.child_side.iter().filter(|view| view.until <= now).flat_map(|view| &view.servers);
         let (glueless, glued): (Vec<_>, Vec<_>) =
             cut.parent_side.servers.iter().partition(|server| server.addresses.is_empty());
         // Glue may be out of date. But a name inside the zone could only be looked up at the servers that just failed.
-        let is_cached = |name: &Name| {
-            [Rtype::A, Rtype::AAAA].iter().any(|rtype| context.cached_addresses(&Question::new(name, *rtype)).is_some())
-        };
+        let is_cached =
+            |name: &Name| [Rtype::A, Rtype::AAAA].iter().any(|rtype| context.cached_addresses(name, *rtype).is_some());
         let glued =
             glued.into_iter().filter(|server| !server.name.is_at_or_below(cut.name()) || is_cached(&server.name));
         self.add_servers(context, cut.name(), former.chain(glued), Tier::LastResort);
         // Or the glue that a name has in its own zone's delegation is right, and that zone's records are wrong.
         for server in glueless {
             let home = context.cache().cuts.descend(&server.name, now).cut;
-            let namesakes = home
+            for namesake in home
                 .parent_side
                 .servers
                 .iter()
-                .filter(|other| other.name == server.name && home.parent_side.source == Source::Ns);
-            for address in
-                namesakes.flat_map(|other| &other.addresses).filter(|address| context.settings().may_query(**address))
+                .filter(|other| other.name == server.name && home.parent_side.source == Source::Ns)
             {
-                self.add(
-                    context,
-                    cut.name(),
-                    SocketAddr::new(*address, server.port),
-                    Rank { tier: Tier::LastResort, priority: 0 },
-                );
+                self.add(context, cut.name(), &Route::new(server, Tier::LastResort), &namesake.addresses);
             }
         }
     }

@@ -1,12 +1,12 @@
 //! All that the resolver needs from the world.
 
-use std::fmt;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::Poll;
 
 use futures_util::future::{Either, select};
-use zonecut_cache::Seconds;
+use zonecut_cache::{Offers, Seconds, Transport};
 
 /// Microseconds on the resolver's monotonic clock.
 pub type Micros = u64;
@@ -20,19 +20,12 @@ pub fn seconds(micros: Micros) -> Seconds {
     (micros / SECOND) as Seconds
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Transport {
-    Udp,
-    Tcp,
-}
-
-impl fmt::Display for Transport {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Udp => "udp",
-            Self::Tcp => "tcp",
-        })
-    }
+/// Whom an encrypted exchange expects at the other end.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Credentials {
+    pub offers: Arc<Offers>,
+    /// If not, any certificate will do.
+    pub must_verify: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -45,6 +38,7 @@ pub struct Endpoint {
 pub enum ExchangeError {
     /// The network or the server turned us away.
     Unreachable,
+    BadCertificate,
     /// We are out of sockets or memory, which says nothing about the server.
     NoResources,
 }
@@ -63,7 +57,12 @@ pub trait Runtime {
 
     /// Sends `query` and waits for a reply that passes [`answers_query`](zonecut_wire::answers_query).
     /// It has no timeout: dropping the task ends the exchange.
-    fn exchange(&self, endpoint: Endpoint, query: Vec<u8>) -> Task<'static, Result<Vec<u8>, ExchangeError>>;
+    fn exchange(
+        &self,
+        endpoint: Endpoint,
+        credentials: Option<Credentials>,
+        query: Vec<u8>,
+    ) -> Task<'static, Result<Vec<u8>, ExchangeError>>;
 }
 
 /// `None` if `work` is not done by then.

@@ -1,6 +1,7 @@
 use std::net::IpAddr;
 
 use zonecut_dnssec::Anchors;
+use zonecut_wire::{Name, RdataList, Rtype};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IdelegMode {
@@ -11,6 +12,14 @@ pub enum IdelegMode {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Revalidation {
+    Opportunistic,
+    Strict,
+    Off,
+}
+
+/// Towards authoritative servers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encryption {
     Opportunistic,
     Strict,
     Off,
@@ -30,6 +39,11 @@ pub struct Settings {
     pub aggressive_nsec: bool,
     pub ideleg: IdelegMode,
     pub revalidation: Revalidation,
+    pub ns2: bool,
+    pub deleg: bool,
+    pub encryption: Encryption,
+    /// The SVCB data that tells clients of our encrypted listeners (RFC 9462).
+    pub designations: RdataList,
     pub min_ttl: u32,
     pub max_ttl: u32,
     pub max_negative_ttl: u32,
@@ -50,6 +64,10 @@ impl Default for Settings {
             aggressive_nsec: true,
             ideleg: IdelegMode::AfterReferral,
             revalidation: Revalidation::Opportunistic,
+            ns2: false,
+            deleg: false,
+            encryption: Encryption::Opportunistic,
+            designations: RdataList::default(),
             min_ttl: 0,
             max_ttl: 86_400,
             max_negative_ttl: 3600,
@@ -76,6 +94,11 @@ impl Settings {
     #[inline]
     pub fn revalidates(&self) -> bool {
         self.revalidation != Revalidation::Off
+    }
+
+    /// The name whose zone holds these records. At a cut, DS and DELEG belong to the parent.
+    pub(crate) fn home(&self, name: &Name, rtype: Rtype) -> Name {
+        if rtype.is_parent_side(self.deleg) { name.parent() } else { name.clone() }
     }
 
     pub(crate) fn bounded_ttl(&self, ttl: u32) -> u32 {

@@ -1,4 +1,4 @@
-//! Names that mean something to the resolver itself: special-use zones, and the root key sentinel.
+//! Names that mean something to the resolver itself: special-use zones, `resolver.arpa` and the root key sentinel.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::LazyLock;
@@ -8,14 +8,17 @@ use zonecut_cache::{Answer, Stamps};
 use zonecut_dnssec::Security;
 use zonecut_wire::{Name, Question, RRset, Rcode, Rtype};
 
-use crate::Cause;
 use crate::context::Context;
 use crate::failure::Result;
+use crate::{Cause, Settings};
 
 /// RFC 6303, section 3.
 const TTL: u32 = 10_800;
 const LOCALHOST: &[u8] = b"\x09localhost\0";
 const SOA_REST: &[u8] = b"\x06nobody\x07invalid\0\0\0\0\x01\0\0\x0e\x10\0\0\x04\xb0\0\x09\x3a\x80\0\0\x2a\x30";
+const RESOLVER_ARPA: &[u8] = b"\x08resolver\x04arpa\0";
+const DESIGNATIONS: &[u8] = b"\x04_dns\x08resolver\x04arpa\0";
+const DESIGNATIONS_TTL: u32 = 300;
 const LOOPBACK_V4: &[u8] = b"\x03127\x07in-addr\x04arpa\0";
 
 /// RFCs 6303, 6761, 6762, 7686, 7793, 8375 and 9476.
@@ -33,9 +36,16 @@ static ZONES: LazyLock<HashSet<Vec<u8>>> = LazyLock::new(|| {
     forward.into_iter().chain(reverse).filter_map(|zone| Some(zone.parse::<Name>().ok()?.wire().to_vec())).collect()
 });
 
-pub(crate) fn answer(question: &Question) -> Option<Answer> {
+pub(crate) fn answer(question: &Question, settings: &Settings) -> Option<Answer> {
     let Question { name, rtype } = question;
-    let zone = Name::from_wire(name.suffixes().find(|suffix| ZONES.contains(*suffix))?)?;
+    // `resolver.arpa` is always about ourselves: another resolver's answer would send our clients there.
+    let is_local = |suffix: &&[u8]| *suffix == RESOLVER_ARPA || (settings.special_use_names && ZONES.contains(*suffix));
+    let zone = Name::from_wire(name.suffixes().find(is_local)?)?;
+    if *rtype == Rtype::SVCB && name.wire() == DESIGNATIONS && !settings.designations.is_empty() {
+        let records =
+            RRset { data: settings.designations.clone(), ..RRset::new(name.clone(), *rtype, DESIGNATIONS_TTL, &[]) };
+        return Some(Answer::new(vec![records], Security::INSECURE, Stamps::default()));
+    }
     let is_apex = *name == zone;
     // A validating client needs the real parent's proof that the zone is unsigned (RFC 8375, section 4).
     if is_apex && *rtype == Rtype::DS && zone.label_count() > 1 {
@@ -46,7 +56,7 @@ pub(crate) fn answer(question: &Question) -> Option<Answer> {
         34 => is_apex && zone.first_label() == b"1",
         _ => zone.wire() == LOOPBACK_V4 && name.label_count() == 6,
     };
-    let exists = is_localhost || is_loopback || (is_apex && zone.label_count() > 1);
+    let exists = is_localhost || is_loopback || zone.wire() == RESOLVER_ARPA || (is_apex && zone.label_count() > 1);
     let soa = [zone.wire(), SOA_REST].concat();
     let data = match *rtype {
         Rtype::A if is_localhost => Ipv4Addr::LOCALHOST.octets().to_vec(),

@@ -1,7 +1,7 @@
 //! Answers that validated denials imply: all below a missing name (RFC 8020), and all within a range (RFC 8198).
 
 use zonecut_cache::{Answer, Answers, Cut, Stamps};
-use zonecut_dnssec::{Absence, Proofs, Verified};
+use zonecut_dnssec::{Absence, Verified};
 use zonecut_wire::{Name, Question, RRset, Rcode, Rtype};
 
 use crate::budget::Cost;
@@ -12,7 +12,7 @@ use crate::{Counter, limits};
 
 impl Context {
     pub fn keep_ranges(&self, zone: &Name, proofs: &[Verified], soa: Option<&RRset>, stamps: &Stamps) {
-        if self.settings().aggressive_nsec {
+        if self.settings().aggressive_nsec && !self.has_old_anchors() {
             let longest = soa.map_or(self.settings().max_negative_ttl, |soa| self.negative_ttl(soa).min(soa.ttl));
             let ttl = proofs.iter().map(|proof| proof.rrset().ttl).fold(longest, u32::min);
             self.cache().ranges.store(zone, proofs, soa, self.now().saturating_add(ttl), stamps);
@@ -58,7 +58,7 @@ impl Context {
         let may_hash = || hashes.replace(hashes.get().saturating_sub(1)) > 0 && self.spend(Cost::Nsec3Hash);
         let evidence =
             self.cache().ranges.evidence(zone, &question.name, &self.cache().leases, self.now(), &may_hash)?;
-        let proofs = Proofs::new(zone, &evidence.records, &may_hash);
+        let proofs = self.proofs(zone, &evidence.records, &may_hash);
         let mut answer = match proofs.deny(&question.name, question.rtype) {
             Ok(denial) if denial.security.is_secure() => {
                 let rcode = if denial.absence == Absence::Name { Rcode::NXDOMAIN } else { Rcode::NOERROR };

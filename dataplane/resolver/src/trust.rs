@@ -180,6 +180,9 @@ impl Context {
     fn keep_keys(&self, cut: &Cut, zone: &Name, keys: ZoneKeys, ttl: u32) -> ZoneKeys {
         let until = self.now().saturating_add(ttl.min(self.settings().max_ttl).max(1));
         self.cache().keys.set(zone, keys.clone(), until, cut.stamps.clone());
+        if self.has_old_anchors() {
+            self.cache().keys.set(zone, keys.clone(), 0, cut.stamps.clone());
+        }
         keys
     }
 

@@ -51,9 +51,13 @@ impl Context {
         problem.filter(|_| proofs.is_empty()).map_or(Ok(proofs), Err)
     }
 
+    pub fn proofs<'p>(&self, zone: &'p Name, records: &'p [Verified], may_hash: &'p dyn Fn() -> bool) -> Proofs<'p> {
+        Proofs::new(zone, records, self.settings().deleg, may_hash)
+    }
+
     pub fn deny(&self, zone: &Name, proofs: &[Verified], question: &Question) -> Result<Denial> {
         let may_hash = || self.spend(Cost::Nsec3Hash);
-        Proofs::new(zone, proofs, &may_hash)
+        self.proofs(zone, proofs, &may_hash)
             .deny(&question.name, question.rtype)
             .map_err(|bogus| Cause::Bogus(bogus).at(zone))
     }

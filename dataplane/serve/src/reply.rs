@@ -64,8 +64,8 @@ pub fn write_reply(query: &Query<'_>, content: &Content<'_>, limit: Limit, out: 
     if content.is_secure && (with_dnssec || query.flags.has(Flags::AD)) && !query.flags.has(Flags::CD) {
         flags = flags | Flags::AD;
     }
-    if query.edns.is_some() {
-        len += write_opt(content, with_dnssec, &mut out[len..size]);
+    if let Some(asked) = query.edns {
+        len += write_opt(content, asked.flags, &mut out[len..size]);
     }
     let header = Header {
         id: query.id,
@@ -81,7 +81,7 @@ pub fn write_reply(query: &Query<'_>, content: &Content<'_>, limit: Limit, out: 
 
 /// The explanation is cut to the room that is left (RFC 8914, section 3).
 #[inline]
-fn write_opt(content: &Content<'_>, with_dnssec: bool, out: &mut [u8]) -> usize {
+fn write_opt(content: &Content<'_>, asked_flags: u16, out: &mut [u8]) -> usize {
     let (fixed, options) = out.split_at_mut(Edns::RECORD_LEN);
     let mut options_len = 0;
     if let (Some((code, text)), Some((header, room))) =
@@ -94,7 +94,7 @@ fn write_opt(content: &Content<'_>, with_dnssec: bool, out: &mut [u8]) -> usize 
         room[..text.len()].copy_from_slice(text);
         options_len = EDE_HEADER_LEN + text.len();
     }
-    let flags = if with_dnssec { edns::FLAG_DO } else { 0 };
+    let flags = asked_flags & (edns::FLAG_DO | edns::FLAG_DE);
     let edns = Edns { udp_size: EDNS_SIZE, upper_rcode: (content.rcode.0 >> 4) as u8, version: 0, flags };
     fixed.copy_from_slice(&edns.to_bytes(options_len as u16));
     Edns::RECORD_LEN + options_len

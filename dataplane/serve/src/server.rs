@@ -8,6 +8,7 @@ use zonecut_dnssec::Security;
 use zonecut_io::Datagram;
 use zonecut_resolver::{Counter, Counters, Settings};
 use zonecut_wire::codes::CLASS_IN;
+use zonecut_wire::codes::edns::FLAG_DE;
 use zonecut_wire::{BadQuery, Ede, Flags, Header, Query, Rcode, Rtype};
 
 use crate::{Access, Content, Limit, Miss, write_reply};
@@ -93,7 +94,7 @@ impl Moment<'_> {
     #[inline]
     fn admit<'q>(&self, bytes: &'q [u8], client: IpAddr, limit: Limit, out: &mut [u8]) -> Result<Query<'q>, usize> {
         match Query::parse(bytes) {
-            Ok(query) if self.access.allows(client) && objection(&query).is_none() => Ok(query),
+            Ok(query) if self.access.allows(client) && objection(&query).is_none() => Ok(self.as_understood(query)),
             _ => Err(self.turn_away(bytes, client, limit, out)),
         }
     }
@@ -120,7 +121,16 @@ impl Moment<'_> {
         } else {
             Counter::QueriesMalformed
         });
-        write_reply(&query, &content, limit, out)
+        write_reply(&self.as_understood(query), &content, limit, out)
+    }
+
+    /// A reply echoes DE, which would claim that we follow DELEG.
+    #[inline]
+    fn as_understood<'q>(&self, mut query: Query<'q>) -> Query<'q> {
+        if let Some(edns) = query.edns.as_mut().filter(|_| !self.settings.deleg) {
+            edns.flags &= !FLAG_DE;
+        }
+        query
     }
 
     /// The reply's length, and whether the entry is to be refreshed.

@@ -68,7 +68,7 @@ impl<V: Value> Shard<V> {
             let entries: usize = self.pools.iter().map(|pool| pool.usage().entries).sum();
             let rivals = index.slots(hash).filter_map(|slot| slot.entry());
             match rivals.min_by_key(|rival| rival.header().uses.load(Relaxed)) {
-                Some(rival) if entries * 3 < index.capacity() => self.evict(shared, rival, guard),
+                Some(rival) if entries * 8 < index.capacity() => self.evict(shared, rival, guard),
                 _ => shared.grow(guard),
             }
         }

@@ -78,6 +78,13 @@ code_points! {
     UNSUPPORTED_NSEC3_ITERATIONS = 27,
 }
 
+impl Rtype {
+    /// Whether records of this type at a cut belong to the parent.
+    pub fn is_parent_side(self, knows_deleg: bool) -> bool {
+        self == Self::DS || (knows_deleg && self == Self::DELEG)
+    }
+}
+
 pub const CLASS_IN: u16 = 1;
 pub const DNS_PORT: u16 = 53;
 /// The label below a zone's apex that holds its IDELEG records.
@@ -87,6 +94,9 @@ pub const DNS_SERVICE_LABEL: &[u8] = b"_dns";
 
 pub mod edns {
     pub const FLAG_DO: u16 = 0x8000;
+    /// The sender understands DELEG.
+    pub const FLAG_DE: u16 = 0x2000;
+    pub const OPTION_PADDING: u16 = 12;
     pub const OPTION_EXTENDED_ERROR: u16 = 15;
 }
 
@@ -101,3 +111,26 @@ pub mod svc_key {
     pub const IPV6_HINT: u16 = 6;
     pub const DOH_PATH: u16 = 7;
 }
+
+/// The keys of DELEG and DELEGPARAM records, beside `mandatory`.
+pub mod deleg_key {
+    pub const IPV4: u16 = 1;
+    pub const IPV6: u16 = 2;
+    pub const NAME: u16 = 3;
+    pub const INCLUDE: u16 = 4;
+}
+
+/// NS2's keys, which have no assigned numbers either, and the values of its `transports`.
+pub mod ns2 {
+    pub const KEY_TRANSPORTS: u16 = 65340;
+    pub const KEY_EARLY_DATA: u16 = 65341;
+    pub const KEY_DOH_TEMPLATE: u16 = 65342;
+    pub const KEY_FINGERPRINTS: u16 = 65343;
+    pub const DO53: u16 = 1;
+    pub const DOT: u16 = 2;
+    pub const DOH: u16 = 3;
+    pub const DOQ: u16 = 4;
+}
+
+/// The DNSKEY flag by which a zone promises that its referrals prove which delegation types there are.
+pub const DNSKEY_FLAG_ADT: u16 = 0x0002;

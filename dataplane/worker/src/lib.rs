@@ -19,7 +19,7 @@ pub use clock::Clock;
 pub use mailbox::Mailbox;
 pub use upstream::blame;
 pub use worker::Worker;
-use zonecut_resolver::{Counters, Endpoint, ExchangeError, Shared, seconds};
+use zonecut_resolver::{Counters, Credentials, Endpoint, ExchangeError, Shared, seconds};
 use zonecut_serve::{Access, Moment};
 
 pub type StreamExchange = Pin<Box<dyn Future<Output = Result<Vec<u8>, ExchangeError>> + Send>>;
@@ -27,7 +27,7 @@ pub type StreamExchange = Pin<Box<dyn Future<Output = Result<Vec<u8>, ExchangeEr
 /// Carries exchanges over connections, on other threads than the workers.
 pub trait Dialer: Send + Sync {
     /// Dropping the future ends the exchange.
-    fn exchange(&self, endpoint: Endpoint, query: Vec<u8>) -> StreamExchange;
+    fn exchange(&self, endpoint: Endpoint, credentials: Option<Credentials>, query: Vec<u8>) -> StreamExchange;
 }
 
 /// What all threads of one server have in common.

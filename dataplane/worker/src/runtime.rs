@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use rand::RngCore;
 use rand::rngs::ThreadRng;
-use zonecut_resolver::{Endpoint, ExchangeError, Micros, Runtime, Task, Transport};
+use zonecut_resolver::{Credentials, Endpoint, ExchangeError, Micros, Runtime, Task, Transport};
 
 use crate::timers::Timers;
 use crate::upstream::Sockets;
@@ -43,9 +43,14 @@ impl Runtime for WorkerRuntime {
         Box::pin(self.timers.sleep_until(when))
     }
 
-    fn exchange(&self, endpoint: Endpoint, query: Vec<u8>) -> Task<'static, Result<Vec<u8>, ExchangeError>> {
+    fn exchange(
+        &self,
+        endpoint: Endpoint,
+        credentials: Option<Credentials>,
+        query: Vec<u8>,
+    ) -> Task<'static, Result<Vec<u8>, ExchangeError>> {
         if endpoint.transport != Transport::Udp {
-            return self.dialer.exchange(endpoint, query);
+            return self.dialer.exchange(endpoint, credentials, query);
         }
         match self.sockets.send(endpoint.address, query, &mut *self.random.borrow_mut()) {
             Ok(exchange) => Box::pin(exchange),

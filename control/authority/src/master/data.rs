@@ -53,9 +53,9 @@ pub(super) fn parse(rtype: Rtype, words: &[Cow<'_, str>], origin: &Name) -> Resu
             [name(server)?, name(mailbox)?, numbers.iter().map(number).collect::<Result<Vec<_>, _>>()?.concat()]
                 .concat()
         }
-        (Rtype::SVCB | Rtype::HTTPS | Rtype::IDELEG | Rtype::NS2 | Rtype::NS2T, _) => {
-            svcb::parse(words, origin, svcb::SVCB_KEYS)?
-        }
+        (Rtype::SVCB | Rtype::HTTPS | Rtype::IDELEG, _) => svcb::parse(words, origin, svcb::SVCB_KEYS)?,
+        (Rtype::NS2 | Rtype::NS2T, _) => svcb::parse(words, origin, svcb::NS2_KEYS)?,
+        (Rtype::DELEG | Rtype::DELEGPARAM, _) => svcb::parse_params(words, origin, svcb::DELEG_KEYS)?,
         (Rtype::SPF, _) => parse_standard(Rtype::TXT, words, origin)?,
         _ => parse_standard(rtype, words, origin)?,
     };

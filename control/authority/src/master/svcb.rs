@@ -4,9 +4,9 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use data_encoding::BASE64;
+use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use zonecut_wire::Name;
-use zonecut_wire::codes::svc_key;
+use zonecut_wire::codes::{deleg_key, ns2, svc_key};
 
 use super::data::parse_name;
 
@@ -20,6 +20,10 @@ pub(super) enum Form {
     Ipv6,
     Base64,
     Text,
+    Names,
+    Transports,
+    Flag,
+    Fingerprints,
 }
 
 pub(super) type Keys = &'static [(&'static str, u16, Form)];
@@ -34,6 +38,40 @@ pub(super) const SVCB_KEYS: Keys = &[
     ("ipv6hint", svc_key::IPV6_HINT, Form::Ipv6),
     ("dohpath", svc_key::DOH_PATH, Form::Text),
 ];
+
+pub(super) const NS2_KEYS: Keys = &[
+    ("transports", ns2::KEY_TRANSPORTS, Form::Transports),
+    ("dnsDotEarlyData", ns2::KEY_EARLY_DATA, Form::Flag),
+    ("dnsDohURITemplate", ns2::KEY_DOH_TEMPLATE, Form::Text),
+    ("dnsTlsFingerprints", ns2::KEY_FINGERPRINTS, Form::Fingerprints),
+    ("mandatory", svc_key::MANDATORY, Form::Keys),
+    ("port", svc_key::PORT, Form::Number),
+    ("ipv4hint", svc_key::IPV4_HINT, Form::Ipv4),
+    ("ipv6hint", svc_key::IPV6_HINT, Form::Ipv6),
+];
+
+pub(super) const DELEG_KEYS: Keys = &[
+    ("mandatory", svc_key::MANDATORY, Form::Keys),
+    ("server-ipv4", deleg_key::IPV4, Form::Ipv4),
+    ("server-ipv6", deleg_key::IPV6, Form::Ipv6),
+    ("server-name", deleg_key::NAME, Form::Names),
+    ("include-delegparam", deleg_key::INCLUDE, Form::Names),
+];
+
+const NS2_TRANSPORTS: [(&str, u16); 4] = [("do53", ns2::DO53), ("dot", ns2::DOT), ("doh", ns2::DOH), ("doq", ns2::DOQ)];
+
+/// Three numbers and hex digits, as in a TLSA record.
+fn fingerprint(text: &str) -> Option<Vec<u8>> {
+    let mut words = text.split_whitespace();
+    let fields = words.by_ref().take(3).map(|word| word.parse().ok()).collect::<Option<Vec<u8>>>()?;
+    Some(
+        [
+            fields,
+            HEXLOWER_PERMISSIVE.decode(words.collect::<String>().as_bytes()).ok().filter(|data| !data.is_empty())?,
+        ]
+        .concat(),
+    )
+}
 
 /// A key by number has its value in wire form.
 fn key(text: &str, keys: Keys) -> Result<(u16, Form), String> {
@@ -69,7 +107,7 @@ fn items(value: &[u8]) -> Vec<String> {
     items.iter().map(|item| String::from_utf8_lossy(item).into()).collect()
 }
 
-fn encode(form: Form, value: Vec<u8>, keys: Keys) -> Option<Vec<u8>> {
+fn encode(form: Form, value: Vec<u8>, origin: &Name, keys: Keys) -> Option<Vec<u8>> {
     let each = |encode: &dyn Fn(&str) -> Option<Vec<u8>>| {
         items(&value).iter().map(|item| encode(item)).collect::<Option<Vec<_>>>()
     };
@@ -85,6 +123,12 @@ fn encode(form: Form, value: Vec<u8>, keys: Keys) -> Option<Vec<u8>> {
         Form::Strings => {
             each(&|item| Some([&[u8::try_from(item.len()).ok().filter(|len| *len > 0)?], item.as_bytes()].concat()))?
         }
+        Form::Names => each(&|item| Some(parse_name(item, origin).ok()?.wire().into()))?,
+        Form::Transports => each(&|item| {
+            Some(NS2_TRANSPORTS.iter().find(|(name, _)| name.eq_ignore_ascii_case(item))?.1.to_be_bytes().into())
+        })?,
+        Form::Flag => each(&|item| Some(vec![item.to_ascii_lowercase().parse::<bool>().ok()?.into()]))?,
+        Form::Fingerprints => each(&fingerprint)?,
         Form::Keys => {
             let mut numbers = each(&|item| Some(key(item, keys).ok()?.0.to_be_bytes().into()))?;
             numbers.sort();
@@ -94,13 +138,14 @@ fn encode(form: Form, value: Vec<u8>, keys: Keys) -> Option<Vec<u8>> {
     Some(parts.concat())
 }
 
-pub(super) fn parse_params(words: &[Cow<'_, str>], keys: Keys) -> Result<Vec<u8>, String> {
+pub(super) fn parse_params(words: &[Cow<'_, str>], origin: &Name, keys: Keys) -> Result<Vec<u8>, String> {
     let mut params = BTreeMap::new();
     for word in words {
         let (name, value) = word.split_once('=').unwrap_or((word, ""));
         let (number, form) = key(name, keys)?;
-        let encoded =
-            unquote(value).and_then(|value| encode(form, value, keys)).filter(|value| value.len() <= u16::MAX.into());
+        let encoded = unquote(value)
+            .and_then(|value| encode(form, value, origin, keys))
+            .filter(|value| value.len() <= u16::MAX.into());
         if params.insert(number, encoded.ok_or_else(|| format!("{value:?} is no value for {name}"))?).is_some() {
             return Err(format!("{name} is given twice"));
         }
@@ -114,5 +159,5 @@ pub(super) fn parse_params(words: &[Cow<'_, str>], keys: Keys) -> Result<Vec<u8>
 pub(super) fn parse(words: &[Cow<'_, str>], origin: &Name, keys: Keys) -> Result<Vec<u8>, String> {
     let [priority, target, params @ ..] = words else { return Err("a priority and a target are needed".into()) };
     let priority: u16 = priority.parse().map_err(|_| format!("{priority:?} is no priority"))?;
-    Ok([&priority.to_be_bytes()[..], parse_name(target, origin)?.wire(), &parse_params(params, keys)?].concat())
+    Ok([&priority.to_be_bytes()[..], parse_name(target, origin)?.wire(), &parse_params(params, origin, keys)?].concat())
 }

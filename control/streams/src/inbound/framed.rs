@@ -4,6 +4,7 @@ use std::io;
 use std::pin::pin;
 
 use futures_util::StreamExt;
+use futures_util::future::Either;
 use futures_util::stream::FuturesUnordered;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
@@ -15,8 +16,10 @@ use crate::limits;
 const RESTING_BYTES: usize = 512;
 
 fn append(out: &mut Vec<u8>, reply: &[u8]) {
-    out.extend_from_slice(&(reply.len() as u16).to_be_bytes());
-    out.extend_from_slice(reply);
+    if !reply.is_empty() {
+        out.extend_from_slice(&(reply.len() as u16).to_be_bytes());
+        out.extend_from_slice(reply);
+    }
 }
 
 /// The first message, if all of it is there.
@@ -28,7 +31,7 @@ fn first_message(received: &[u8]) -> io::Result<Option<&[u8]>> {
     }
 }
 
-pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, session: &Session<'_>) -> io::Result<()> {
+pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, session: &Session) -> io::Result<()> {
     let (mut received, mut out, mut open) = (Vec::new(), Vec::new(), FuturesUnordered::new());
     let (mut idle, mut is_ending) = (pin!(sleep(limits::IDLE)), false);
     loop {
@@ -38,7 +41,10 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, sessi
             && let Some(query) = first_message(&received[used..])?
         {
             used += 2 + query.len();
-            open.extend(session.begin(query, &mut |reply| append(&mut out, reply)));
+            match session.begin(query) {
+                Either::Left(reply) => append(&mut out, &reply),
+                Either::Right(later) => open.push(later),
+            }
         }
         if used > 0 {
             received.drain(..used);
@@ -59,7 +65,7 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, sessi
         // A burst fills the buffer, which then doubles; a single query leaves it small.
         received.reserve(if used >= RESTING_BYTES / 2 { used.min(limits::QUERY_BYTES) * 2 } else { RESTING_BYTES / 2 });
         tokio::select! {
-            Some(resolved) = open.next() => session.finish(resolved, |reply| append(&mut out, reply)),
+            Some(reply) = open.next() => append(&mut out, &reply),
             read = stream.read_buf(&mut received), if has_room && !is_ending => is_ending = read? == 0,
             () = &mut idle, if open.is_empty() => is_ending = true,
         }

@@ -1,17 +1,21 @@
 //! Answers hits on this thread, and sends misses to a worker.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
+use std::rc::Rc;
 use std::sync::Arc;
 
-use zonecut_resolver::{Counter, Counters};
-use zonecut_serve::{Asker, Limit, Miss, Resolved, Server, Subject};
+use futures_util::future::Either;
+use zonecut_resolver::{Counter, Counters, Transport};
+use zonecut_serve::{Limit, Miss, Server, Subject};
+use zonecut_wire::padding;
 use zonecut_worker::{Commons, Mailbox};
 
-use super::census::Activity;
+use super::Service;
 
 pub(super) struct Front {
+    pub service: Arc<Service>,
     commons: Arc<Commons>,
     workers: Vec<Arc<Mailbox>>,
     counters: Arc<Counters>,
@@ -22,21 +26,31 @@ pub(super) struct Front {
 }
 
 /// One connection.
-pub(super) struct Session<'f> {
-    front: &'f Front,
+pub(super) struct Session {
+    pub front: Rc<Front>,
+    pub transport: Transport,
+    /// Set by each whole query, and cleared when the census comes by.
+    pub is_active: Cell<bool>,
     client: IpAddr,
-    counter: Counter,
-    activity: Activity,
 }
 
 impl Front {
-    pub fn new(commons: Arc<Commons>, workers: Vec<Arc<Mailbox>>, counters: Arc<Counters>) -> Self {
+    pub fn new(
+        commons: Arc<Commons>,
+        service: Arc<Service>,
+        workers: Vec<Arc<Mailbox>>,
+        counters: Arc<Counters>,
+    ) -> Self {
         let scratch = RefCell::new(vec![0; u16::MAX.into()].into());
-        Self { commons, workers, counters, hasher: RandomState::new(), server: RefCell::default(), scratch }
+        Self { service, commons, workers, counters, hasher: RandomState::new(), server: RefCell::default(), scratch }
     }
 
-    pub fn session(&self, client: IpAddr, counter: Counter, activity: Activity) -> Session<'_> {
-        Session { front: self, client, counter, activity }
+    pub fn allows(&self, client: IpAddr) -> bool {
+        self.commons.access.load().allows(client)
+    }
+
+    pub fn session(self: &Rc<Self>, client: IpAddr, transport: Transport) -> Rc<Session> {
+        Rc::new(Session { front: self.clone(), transport, is_active: Cell::new(false), client })
     }
 
     /// Equal questions go to the same worker, where they share a resolution.
@@ -45,40 +59,55 @@ impl Front {
     }
 }
 
-impl Session<'_> {
+fn copy(reply: &[u8], pads: bool) -> Vec<u8> {
+    let mut reply = reply.to_vec();
+    if pads {
+        padding::pad(&mut reply, padding::REPLY_BLOCK);
+    }
+    reply
+}
+
+impl Session {
     pub fn is_allowed(&self) -> bool {
-        self.front.commons.access.load().allows(self.client)
+        self.front.allows(self.client)
     }
 
-    /// Gives a ready reply to `send`. For a miss it returns what to await and pass to [`finish`](Self::finish).
-    pub fn begin(
-        &self,
-        query: &[u8],
-        send: &mut dyn FnMut(&[u8]),
-    ) -> Option<impl Future<Output = (Asker, Arc<Resolved>)> + use<>> {
-        let Front { commons, counters, server, scratch, .. } = self.front;
-        self.activity.set(true);
-        counters.count(self.counter);
-        let mut scratch = scratch.borrow_mut();
-        let served = commons
-            .with_moment(counters, |moment| server.borrow_mut().serve_one(moment, query, self.client, &mut scratch));
+    /// The reply, or what to await for it. It is empty for a message that deserves none.
+    pub fn begin<'s>(&'s self, query: &[u8]) -> Either<Vec<u8>, impl Future<Output = Vec<u8>> + use<'s>> {
+        let Front { commons, counters, server, scratch, .. } = &*self.front;
+        self.is_active.set(true);
+        counters.count(match self.transport {
+            Transport::Udp | Transport::Tcp => Counter::QueriesTcp,
+            Transport::Dot => Counter::QueriesDot,
+            Transport::Doh => Counter::QueriesDoh,
+            Transport::Doh3 => Counter::QueriesDoh3,
+            Transport::Doq => Counter::QueriesDoq,
+        });
+        let pads = self.transport.is_encrypted() && padding::is_padded(query);
+        let served = commons.with_moment(counters, |moment| {
+            server.borrow_mut().serve_one(moment, query, self.client, &mut scratch.borrow_mut())
+        });
         commons.shared.wake_control_for_renewals();
-        if served.reply_len > 0 {
-            send(&scratch[..served.reply_len]);
+        match served.miss {
+            Some(Miss { subject, asker: Some(asker) }) => {
+                let resolved = self.front.worker_for(&subject).resolve(subject, self.client);
+                return Either::Right(async move {
+                    let resolved = resolved.await;
+                    let mut scratch = scratch.borrow_mut();
+                    let len = asker.write_reply(&resolved, Limit::Stream, &mut scratch);
+                    copy(&scratch[..len], pads)
+                });
+            }
+            Some(Miss { subject, asker: None }) => self.front.worker_for(&subject).prefetch(subject),
+            None => {}
         }
-        let Miss { subject, asker } = served.miss?;
-        let worker = self.front.worker_for(&subject);
-        let Some(asker) = asker else {
-            worker.prefetch(subject);
-            return None;
-        };
-        let resolved = worker.resolve(subject, self.client);
-        Some(async move { (asker, resolved.await) })
+        Either::Left(copy(&scratch.borrow()[..served.reply_len], pads))
     }
 
-    pub fn finish(&self, (asker, resolved): (Asker, Arc<Resolved>), send: impl FnOnce(&[u8])) {
-        let mut scratch = self.front.scratch.borrow_mut();
-        let len = asker.write_reply(&resolved, Limit::Stream, &mut scratch);
-        send(&scratch[..len]);
+    pub async fn answer(&self, query: &[u8]) -> Vec<u8> {
+        match self.begin(query) {
+            Either::Left(reply) => reply,
+            Either::Right(later) => Box::pin(later).await,
+        }
     }
 }

@@ -1,8 +1,14 @@
 //! Connections from clients.
 
 mod census;
+mod doh;
 mod framed;
 mod front;
+mod http2;
+mod quic;
+mod records;
+mod service;
+mod streams;
 
 use std::io;
 use std::net::SocketAddr;
@@ -10,70 +16,123 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use census::Census;
-use front::Front;
+use front::{Front, Session};
+pub use service::Service;
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
-use tokio::task::LocalSet;
-use zonecut_resolver::{Counter, Counters};
+use tokio::io::BufWriter;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::{LocalSet, spawn_local};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use zonecut_resolver::{Counters, Transport};
 use zonecut_worker::{Commons, Mailbox};
 
 use crate::limits;
 
-pub struct Listener(Socket);
+pub struct Listener {
+    socket: Socket,
+    transport: Transport,
+}
 
 impl Listener {
     /// One for each thread, all on the same address.
-    pub fn bind(address: SocketAddr, count: usize) -> io::Result<Vec<Self>> {
+    pub fn bind(address: SocketAddr, transport: Transport, count: usize) -> io::Result<Vec<Self>> {
+        let is_tcp = !matches!(transport, Transport::Doq | Transport::Doh3);
         let bind = |is_shared: bool| {
-            let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-            socket.set_reuse_address(true)?;
+            let socket = Socket::new(
+                Domain::for_address(address),
+                if is_tcp { Type::STREAM } else { Type::DGRAM }.nonblocking(),
+                None,
+            )?;
+            socket.set_reuse_address(is_tcp)?;
             socket.set_reuse_port(is_shared)?;
-            socket.set_tcp_nodelay(true)?;
             if address.is_ipv6() {
                 socket.set_only_v6(true)?;
             }
             socket.bind(&address.into())?;
-            io::Result::Ok(socket)
+            if is_tcp && is_shared {
+                socket.set_tcp_nodelay(true)?;
+                socket.listen(limits::BACKLOG)?;
+            }
+            Ok(Self { socket, transport })
         };
         // A port that is open for sharing would take us in without a word, beside another server.
         drop(bind(false)?);
-        (0..count)
-            .map(|_| bind(true).and_then(|socket| socket.listen(limits::BACKLOG).map(|()| Self(socket))))
-            .collect()
+        (0..count).map(|_| bind(true)).collect()
     }
 }
 
 /// Serves on the calling thread, and returns only if it cannot start.
 pub fn serve_clients(
     commons: Arc<Commons>,
+    service: Arc<Service>,
     workers: Vec<Arc<Mailbox>>,
     counters: Arc<Counters>,
     listeners: Vec<Listener>,
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (front, census) = (Rc::new(Front::new(commons, workers, counters)), Rc::new(Census::default()));
+    let (front, census) =
+        (Rc::new(Front::new(commons, service.clone(), workers, counters)), Rc::new(Census::default()));
     LocalSet::new().block_on(&runtime, async {
-        for Listener(socket) in listeners {
-            tokio::task::spawn_local(accept(TcpListener::from_std(socket.into())?, front.clone(), census.clone()));
+        for Listener { socket, transport } in listeners {
+            let (front, census) = (front.clone(), census.clone());
+            let tls = transport.is_encrypted().then(|| service.tls_config(transport)).transpose()?;
+            match (transport, tls) {
+                (Transport::Doq | Transport::Doh3, Some(tls)) => {
+                    spawn_local(quic::accept(quic::endpoint(socket.into(), tls)?, transport, front, census))
+                }
+                (_, tls) => spawn_local(accept(
+                    TcpListener::from_std(socket.into())?,
+                    transport,
+                    tls.map(TlsAcceptor::from),
+                    front,
+                    census,
+                )),
+            };
         }
         std::future::pending().await
     })
 }
 
-async fn accept(listener: TcpListener, front: Rc<Front>, census: Rc<Census>) {
+async fn accept(
+    listener: TcpListener,
+    transport: Transport,
+    tls: Option<TlsAcceptor>,
+    front: Rc<Front>,
+    census: Rc<Census>,
+) {
     loop {
-        match listener.accept().await {
-            Ok((stream, client)) => {
-                let front = front.clone();
-                census.admit(async move |activity| {
-                    _ = framed::serve(stream, &front.session(client.ip(), Counter::QueriesTcp, activity)).await
+        match (listener.accept().await, tls.clone()) {
+            (Ok((stream, client)), None) => {
+                census.admit(front.session(client.ip(), transport), async |session| {
+                    drop(framed::serve(stream, &session).await)
                 });
             }
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(_) => {
+            // A stranger is not worth a handshake.
+            (Ok((_, client)), Some(_)) if !front.allows(client.ip()) => {}
+            (Ok((stream, client)), Some(tls)) => {
+                census.admit(front.session(client.ip(), transport), async |session| {
+                    drop(serve_tls(stream, tls, &session).await)
+                });
+            }
+            (Err(error), _) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            (Err(_), _) => {
                 census.displace_one();
                 tokio::time::sleep(limits::ACCEPT_PAUSE).await;
             }
         }
+    }
+}
+
+/// Each phase is boxed, so that an idle connection holds the memory of one.
+async fn serve_tls(stream: TcpStream, tls: TlsAcceptor, session: &Session) -> io::Result<()> {
+    // DoH makes a record of each response, and the buffer lets those leave together. DoT gathers its own.
+    let room = if session.transport == Transport::Doh { limits::QUERY_BYTES } else { 0 };
+    let stream = BufWriter::with_capacity(room, stream);
+    let stream = Box::pin(async { timeout(limits::HANDSHAKE, tls.accept(stream)).await?.map(Box::new) }).await?;
+    if session.transport == Transport::Doh {
+        Box::pin(http2::serve(stream, session)).await
+    } else {
+        Box::pin(framed::serve(stream, session)).await
     }
 }

@@ -1,54 +1,105 @@
-//! Connections to authoritative servers.
+//! Connections to authoritative servers, all on one thread.
+
+mod connection;
+mod pinned;
+mod pipeline;
+mod pool;
+mod trust;
 
 use std::io;
+use std::rc::Rc;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
+use pool::{Key, Pool};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, oneshot};
-use zonecut_resolver::{Endpoint, ExchangeError};
-use zonecut_wire::answers_query;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::task::{LocalSet, spawn_local};
+use zonecut_resolver::{Credentials, Endpoint, ExchangeError};
+use zonecut_wire::{answers_query, padding};
 use zonecut_worker::{Dialer, StreamExchange};
 
-use crate::limits;
+use crate::{Roots, limits, with_length};
+
+struct Order {
+    endpoint: Endpoint,
+    credentials: Option<Credentials>,
+    query: Vec<u8>,
+    sender: oneshot::Sender<Result<Vec<u8>, ExchangeError>>,
+    _permit: OwnedSemaphorePermit,
+}
 
 pub struct Outbound {
-    runtime: Handle,
-    connections: Arc<Semaphore>,
+    /// Bounded by the permits.
+    orders: mpsc::UnboundedSender<Order>,
+    permits: Arc<Semaphore>,
+    roots: Arc<ArcSwap<Roots>>,
 }
 
 impl Outbound {
     /// Starts the thread that carries the exchanges.
-    pub fn start() -> io::Result<Arc<Self>> {
+    pub fn start(roots: Roots) -> io::Result<Arc<Self>> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let handle = runtime.handle().clone();
+        let ((orders, incoming), roots) = (mpsc::unbounded_channel(), Arc::new(ArcSwap::from_pointee(roots)));
+        let own_roots = roots.clone();
         std::thread::Builder::new()
             .name("outbound".into())
-            .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-        Ok(Arc::new(Self { runtime: handle, connections: Arc::new(Semaphore::new(limits::SERVER_CONNECTIONS)) }))
+            .spawn(move || LocalSet::new().block_on(&runtime, dispatch(incoming, &own_roots)))?;
+        Ok(Arc::new(Self { orders, permits: Arc::new(Semaphore::new(limits::SERVER_EXCHANGES)), roots }))
+    }
+
+    /// Connections and sessions that other roots have vouched for are not used again.
+    pub fn set_roots(&self, roots: &Roots) {
+        if **self.roots.load() != *roots {
+            self.roots.store(Arc::new(roots.clone()));
+        }
     }
 }
 
 impl Dialer for Outbound {
-    fn exchange(&self, endpoint: Endpoint, query: Vec<u8>) -> StreamExchange {
-        let (mut sender, outcome) = oneshot::channel();
-        if let Ok(permit) = self.connections.clone().try_acquire_owned() {
-            self.runtime.spawn(async move {
-                tokio::select! {
-                    reply = over_tcp(endpoint, &query) => drop(sender.send(reply.map_err(|error| zonecut_worker::blame(&error)))),
-                    () = sender.closed() => {}
-                }
-                drop(permit);
-            });
+    fn exchange(&self, endpoint: Endpoint, credentials: Option<Credentials>, query: Vec<u8>) -> StreamExchange {
+        let (sender, outcome) = oneshot::channel();
+        if let Ok(_permit) = self.permits.clone().try_acquire_owned() {
+            _ = self.orders.send(Order { endpoint, credentials, query, sender, _permit });
         }
         Box::pin(async { outcome.await.unwrap_or(Err(ExchangeError::NoResources)) })
     }
 }
 
+async fn dispatch(mut orders: mpsc::UnboundedReceiver<Order>, roots: &ArcSwap<Roots>) {
+    let mut pool = Pool::start(roots.load_full());
+    while let Some(order) = orders.recv().await {
+        if !Arc::ptr_eq(&pool.trust.roots, &roots.load()) {
+            pool = Pool::start(roots.load_full());
+        }
+        spawn_local(carry(pool.clone(), order));
+    }
+}
+
+async fn carry(pool: Rc<Pool>, Order { endpoint, credentials, query, mut sender, _permit }: Order) {
+    let exchange = async {
+        let Some(credentials) = credentials else { return over_tcp(endpoint, &query).await };
+        // The connection tells the replies apart, and DoQ and DoH want the ID to be 0.
+        let mut padded = [&[0, 0], &query[2..]].concat();
+        padding::pad(&mut padded, padding::QUERY_BLOCK);
+        let reply = pool.exchange(Key { endpoint, credentials }, &padded).await?;
+        let reply = [&query[..2], reply.get(2..).unwrap_or_default()].concat();
+        answers_query(&query, &reply).then_some(reply).ok_or(io::ErrorKind::InvalidData.into())
+    };
+    tokio::select! {
+        reply = exchange => drop(sender.send(reply.map_err(|error| blame(&error)))),
+        () = sender.closed() => {}
+    }
+}
+
+fn blame(error: &io::Error) -> ExchangeError {
+    if error.kind() == trust::REJECTED { ExchangeError::BadCertificate } else { zonecut_worker::blame(error) }
+}
+
 async fn over_tcp(endpoint: Endpoint, query: &[u8]) -> io::Result<Vec<u8>> {
     let mut stream = TcpStream::connect(endpoint.address).await?;
-    stream.write_all(&[&(query.len() as u16).to_be_bytes(), query].concat()).await?;
+    stream.write_all(&with_length(query)).await?;
     loop {
         let mut reply = vec![0; stream.read_u16().await?.into()];
         stream.read_exact(&mut reply).await?;

@@ -4,6 +4,7 @@ pub mod anchor_state;
 mod roots;
 mod schema;
 mod source;
+mod tls;
 mod values;
 
 use std::net::SocketAddr;
@@ -12,12 +13,15 @@ use std::path::{Path, PathBuf};
 use ipnet::IpNet;
 use schema::Key;
 use source::Source;
-use values::{Policy, Text};
+use tls::Tls;
+use values::Text;
 use zonecut_authority::text::FileError;
 use zonecut_cache::Server;
 use zonecut_dnssec::{Anchors, TrustPoint};
 use zonecut_io::Backend;
-use zonecut_resolver::Settings;
+use zonecut_resolver::{Settings, Transport};
+use zonecut_streams::Roots;
+use zonecut_wire::codes::DNS_PORT;
 
 const DEFAULT_CACHE_BYTES: usize = 256 << 20;
 const DEFAULT_ALLOW: [&str; 2] = ["127.0.0.0/8", "::1/128"];
@@ -30,6 +34,7 @@ const LONGEST_TTL: u32 = i32::MAX as u32;
 pub struct Fixed {
     /// `None` for the default, which gives way where it cannot be bound.
     pub listen: Option<Vec<SocketAddr>>,
+    pub encrypted: Vec<(Transport, SocketAddr)>,
     /// For each worker, the CPU that it is pinned to.
     pub cpus: Vec<Option<usize>>,
     pub io: Option<Backend>,
@@ -42,6 +47,8 @@ pub struct Fixed {
 
 pub struct Config {
     pub fixed: Fixed,
+    pub tls: Option<Tls>,
+    pub roots: Roots,
     pub allow: Vec<IpNet>,
     pub hints: Vec<Server>,
     pub settings: Settings,
@@ -63,7 +70,9 @@ impl Config {
     pub fn load(file: Option<&Path>) -> Result<Self, FileError> {
         let source = file.map(Source::read).transpose()?.unwrap_or_default();
         let file = source.parse()?;
-        let settings = settings(&source, &file)?;
+        let (fixed, tls) = (Fixed::new(&source, &file)?, Tls::load(&source, &file.tls)?);
+        let designations = tls.as_ref().map(|tls| tls.designations(&fixed.encrypted)).unwrap_or_default();
+        let settings = Settings { designations, ..settings(&source, &file)? };
         let hints = file
             .resolver
             .root_hints
@@ -73,14 +82,23 @@ impl Config {
         let anchor_state = state_key
             .map(|key| source.load(key, anchor_state::read).map(|points| (source.path(key), points)))
             .transpose()?;
-        let mut warnings: Vec<_> =
-            roots::unusable_anchors(&settings.anchors).chain(idle_keys(&source, &file)?).collect();
+        let mut warnings: Vec<_> = roots::unusable_anchors(&settings.anchors).collect();
+        warnings.extend(file.server.metrics.as_ref().map(|_| "`server.metrics` has no effect in this version".into()));
         if !hints.iter().flat_map(|server| &server.addresses).any(|address| settings.may_query(*address)) {
             warnings.push("no root server may be asked; see `ipv4`, `ipv6` and `query-loopback`".into());
         }
         let default_allow = || DEFAULT_ALLOW.iter().flat_map(|network| network.parse()).collect();
         let allow = file.server.allow.as_deref().map_or_else(default_allow, plain);
-        Ok(Self { fixed: Fixed::new(&source, &file)?, allow, hints, settings, anchor_state, warnings })
+        Ok(Self {
+            fixed,
+            tls,
+            roots: tls::roots(&source, &file.encryption)?,
+            allow,
+            hints,
+            settings,
+            anchor_state,
+            warnings,
+        })
     }
 
     pub fn summary(&self) -> String {
@@ -112,6 +130,10 @@ fn settings(source: &Source, file: &schema::File) -> Result<Settings, FileError>
         aggressive_nsec: dnssec.aggressive_nsec.unwrap_or(default.aggressive_nsec),
         ideleg: delegation.ideleg.map_or(default.ideleg, |mode| mode.0),
         revalidation: delegation.revalidation.map_or(default.revalidation, |mode| mode.0),
+        ns2: delegation.ns2,
+        deleg: delegation.deleg,
+        encryption: value(&file.encryption.policy).map_or(default.encryption, |policy| policy.0),
+        designations: default.designations,
         min_ttl: value(&cache.min_ttl).unwrap_or(default.min_ttl),
         max_ttl: cache.max_ttl.unwrap_or(default.max_ttl).min(LONGEST_TTL),
         max_negative_ttl: cache.max_negative_ttl.unwrap_or(default.max_negative_ttl).min(LONGEST_TTL),
@@ -127,26 +149,6 @@ fn settings(source: &Source, file: &schema::File) -> Result<Settings, FileError>
     }
 }
 
-/// Keys that are accepted but do nothing. One that promises safety is refused instead.
-fn idle_keys(source: &Source, file: &schema::File) -> Result<Vec<String>, FileError> {
-    let schema::File { server, delegation, encryption, .. } = file;
-    if let Some(key) = encryption.policy.as_ref().filter(|key| key.get_ref().0 == Policy::Strict) {
-        return Err(source.error(key, "`strict` cannot be kept: this version does not encrypt its queries"));
-    }
-    let keys = [
-        ("server.metrics", server.metrics.is_some()),
-        ("delegation.ns2", value(&delegation.ns2) == Some(true)),
-        ("delegation.deleg", value(&delegation.deleg) == Some(true)),
-        ("encryption.policy", value(&encryption.policy) == Some(Text(Policy::Opportunistic))),
-        ("encryption.ca-file", encryption.ca_file.is_some()),
-    ];
-    Ok(keys
-        .into_iter()
-        .filter(|(_, is_set)| *is_set)
-        .map(|(key, _)| format!("`{key}` has no effect in this version"))
-        .collect())
-}
-
 impl Fixed {
     fn new(source: &Source, file: &schema::File) -> Result<Self, FileError> {
         let server = &file.server;
@@ -157,11 +159,12 @@ impl Fixed {
             } else if let Some((_, twice)) =
                 list.iter().enumerate().find(|(index, address)| list[..*index].contains(address))
             {
-                return Err(source.error(key, format_args!("{} is listed twice", twice.0)));
+                return Err(source.error(key, format_args!("{} is listed twice", twice.0.or_port(DNS_PORT))));
             }
         }
         Ok(Self {
-            listen: value(&server.listen).as_deref().map(plain),
+            listen: value(&server.listen).map(|list| list.iter().map(|listen| listen.0.or_port(DNS_PORT)).collect()),
+            encrypted: tls::listeners(&file.tls),
             cpus: cpus(source, server)?,
             io: server.io.and_then(|io| io.0),
             xdp_interfaces: server.xdp_interfaces.clone(),
@@ -177,6 +180,7 @@ impl Fixed {
         let keys = [
             ("server.listen", self.listen != other.listen),
             ("server.workers and server.cpus", self.cpus != other.cpus),
+            ("tls.dot, tls.doh and tls.doq", self.encrypted != other.encrypted),
             ("server.io", self.io != other.io),
             ("server.xdp-interfaces", self.xdp_interfaces != other.xdp_interfaces),
             ("server.control-socket", self.control_socket != other.control_socket),

@@ -1,6 +1,5 @@
 //! The config file as it is written. A key that is left out is `None`, or has the default that is set here.
 
-use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
@@ -11,7 +10,7 @@ use zonecut_io::Backend;
 use zonecut_resolver::{IdelegMode, Revalidation};
 use zonecut_wire::Name;
 
-use super::values::{CacheSize, Policy, Text};
+use super::values::{CacheSize, Listen, Text};
 
 macro_rules! tables {
     ($($table:ident { $($key:ident: $kind:ty,)* })*) => {$(
@@ -33,18 +32,19 @@ tables! {
         dnssec: Dnssec,
         delegation: Delegation,
         encryption: Encryption,
+        tls: Tls,
         cache: Cache,
         testing: Option<Testing>,
     }
     Server {
-        listen: Key<Vec<Text<SocketAddr>>>,
+        listen: Key<Vec<Text<Listen>>>,
         workers: Key<NonZeroUsize>,
         cpus: Key<Vec<usize>>,
         io: Option<Text<Option<Backend>>>,
         xdp_interfaces: Vec<String>,
         allow: Option<Vec<Text<IpNet>>>,
         control_socket: Key<PathBuf>,
-        metrics: Key<Text<SocketAddr>>,
+        metrics: Key<Text<Listen>>,
     }
     Resolver {
         root_hints: Key<PathBuf>,
@@ -65,12 +65,20 @@ tables! {
     Delegation {
         ideleg: Option<Text<IdelegMode>>,
         revalidation: Option<Text<Revalidation>>,
-        ns2: Key<bool>,
-        deleg: Key<bool>,
+        ns2: bool,
+        deleg: bool,
     }
     Encryption {
-        policy: Key<Text<Policy>>,
+        policy: Key<Text<zonecut_resolver::Encryption>>,
         ca_file: Key<PathBuf>,
+    }
+    Tls {
+        certificate: Key<PathBuf>,
+        key: Key<PathBuf>,
+        dot: Key<Vec<Text<Listen>>>,
+        doh: Key<Vec<Text<Listen>>>,
+        doq: Key<Vec<Text<Listen>>>,
+        doh_path: Key<String>,
     }
     Cache {
         size: Option<Text<CacheSize>>,

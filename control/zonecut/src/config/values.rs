@@ -8,9 +8,8 @@ use ipnet::IpNet;
 use serde::de::Visitor;
 use serde::{Deserialize, Deserializer};
 use zonecut_io::Backend;
-use zonecut_resolver::{IdelegMode, Revalidation};
+use zonecut_resolver::{Encryption, IdelegMode, Revalidation};
 use zonecut_wire::Name;
-use zonecut_wire::codes::DNS_PORT;
 
 /// Below this the caches' shares cannot hold one large answer each.
 const LEAST_CACHE_BYTES: usize = 1 << 20;
@@ -56,24 +55,31 @@ macro_rules! choice {
     };
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Policy {
-    Opportunistic,
-    Strict,
-    Off,
-}
-
 choice!(Option<Backend>: "auto" => None, "uring" => Some(Backend::Uring), "mmsg" => Some(Backend::Mmsg));
 choice!(IdelegMode: "after-referral" => Self::AfterReferral, "parallel" => Self::Parallel, "off" => Self::Off);
 choice!(Revalidation: "opportunistic" => Self::Opportunistic, "strict" => Self::Strict, "off" => Self::Off);
-choice!(Policy: "opportunistic" => Self::Opportunistic, "strict" => Self::Strict, "off" => Self::Off);
+choice!(Encryption: "opportunistic" => Self::Opportunistic, "strict" => Self::Strict, "off" => Self::Off);
 
-impl FromText for SocketAddr {
+/// An address, whose port may be left to the transport.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listen {
+    Whole(SocketAddr),
+    Bare(IpAddr),
+}
+
+impl Listen {
+    pub fn or_port(self, port: u16) -> SocketAddr {
+        match self {
+            Self::Whole(address) => address,
+            Self::Bare(ip) => SocketAddr::new(ip, port),
+        }
+    }
+}
+
+impl FromText for Listen {
     fn from_text(text: &str) -> Result<Self, String> {
-        let bare = |_| text.parse::<IpAddr>().map(|ip| Self::new(ip, DNS_PORT));
-        text.parse()
-            .or_else(bare)
-            .map_err(|_| r#"expected an address and port such as "192.0.2.1:53" or "[2001:db8::1]:53""#.into())
+        let parsed = text.parse().map(Self::Whole).or_else(|_| text.parse().map(Self::Bare));
+        parsed.map_err(|_| r#"expected an address and port such as "192.0.2.1:53" or "[2001:db8::1]:53""#.into())
     }
 }
 

@@ -14,6 +14,8 @@ pub struct ServerView {
     name: String,
     addresses: Vec<IpAddr>,
     port: u16,
+    /// Such as `dot:853`, where the delegation names any.
+    transports: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -21,6 +23,8 @@ struct View {
     zone: String,
     source: String,
     parent_servers: Vec<ServerView>,
+    /// The NS set beside NS2.
+    fallback_servers: Vec<ServerView>,
     /// `None` until the child has been asked.
     child_servers: Option<Vec<ServerView>>,
     preferred: &'static str,
@@ -34,7 +38,13 @@ fn views(servers: &[Server]) -> Vec<ServerView> {
     servers
         .iter()
         .map(|server| ServerView {
-            name: server.name.to_string(),
+            name: server.label(),
+            transports: server
+                .offers
+                .iter()
+                .flat_map(|offers| &offers.transports)
+                .map(|(transport, port)| format!("{transport}:{port}"))
+                .collect(),
             addresses: server.addresses.to_vec(),
             port: server.port,
         })
@@ -52,6 +62,7 @@ pub fn describe_delegation(cache: &Cache, name: &Name, now: Seconds, as_json: bo
         zone: cut.name().to_string(),
         source: cut.parent_side.source.to_string(),
         parent_servers: views(&cut.parent_side.servers),
+        fallback_servers: views(&cut.parent_side.fallback),
         child_servers: cut.child_side.as_ref().map(|view| views(&view.servers)),
         preferred: if cut.child_view(now).is_some_and(|view| !view.servers.is_empty()) { "child" } else { "parent" },
         ds: cut.parent_side.ds.iter().filter_map(Ds::parse).map(ds).collect(),
@@ -68,8 +79,11 @@ impl View {
     fn to_text(&self) -> String {
         let server = |server: &ServerView| {
             let port = (server.port != DNS_PORT).then(|| format!("port {}", server.port));
-            let words =
-                [server.name.clone()].into_iter().chain(server.addresses.iter().map(IpAddr::to_string)).chain(port);
+            let words = [server.name.clone()]
+                .into_iter()
+                .chain(server.addresses.iter().map(IpAddr::to_string))
+                .chain(port)
+                .chain(server.transports.clone());
             words.collect::<Vec<_>>().join(" ")
         };
         let deadline = match self.seconds_to_deadline {
@@ -87,6 +101,7 @@ impl View {
                     .as_ref()
                     .map_or(vec!["not asked".into()], |servers| servers.iter().map(server).collect()),
             ),
+            ("fallback", self.fallback_servers.iter().map(server).collect()),
             ("preferred", vec![self.preferred.into()]),
             ("DS", self.ds.iter().map(|ds| format!("{ds} ({})", self.signing)).collect()),
             ("deadline", vec![deadline]),

@@ -49,6 +49,8 @@ impl Daemon {
             cuts.set_root(Delegation::root(config.hints.clone()));
         }
         self.commons.access.store(Arc::new(Access::new(&config.allow)));
+        self.threads.outbound.set_roots(&config.roots);
+        config.tls.iter().for_each(|tls| self.threads.service.set(&tls.certificate, &tls.doh_path));
         self.trust.borrow_mut().reconfigure(&config);
         self.apply(&config.settings);
         let restart = self

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use zonecut_resolver::Transport;
 use zonecut_wire::codes::DNS_PORT;
 
 use crate::Result;
@@ -19,7 +20,7 @@ pub struct Listeners {
     /// For each worker, one for each address.
     pub udp: Vec<Vec<zonecut_io::Listener>>,
     /// For each stream thread.
-    pub tcp: Vec<Vec<zonecut_streams::Listener>>,
+    pub streams: Vec<Vec<zonecut_streams::Listener>>,
 }
 
 pub fn explain(address: SocketAddr, error: &io::Error) -> String {
@@ -50,7 +51,7 @@ impl Listeners {
     pub fn bind(addresses: Option<Vec<SocketAddr>>, workers: usize, stream_threads: usize) -> Result<Self> {
         let mut listeners = Self::default();
         listeners.udp.resize_with(workers, Vec::new);
-        listeners.tcp.resize_with(stream_threads, Vec::new);
+        listeners.streams.resize_with(stream_threads, Vec::new);
         if let Some(addresses) = addresses {
             addresses.into_iter().try_for_each(|address| listeners.add(address))?;
             return Ok(listeners);
@@ -65,13 +66,19 @@ impl Listeners {
         Ok(listeners)
     }
 
+    pub fn add_stream(&mut self, transport: Transport, address: SocketAddr) -> Result<()> {
+        let bound = zonecut_streams::Listener::bind(address, transport, self.streams.len())
+            .map_err(|error| explain(address, &error))?;
+        self.streams.iter_mut().zip(bound).for_each(|(list, listener)| list.push(listener));
+        Ok(())
+    }
+
     fn add(&mut self, address: SocketAddr) -> Result<()> {
         let udp = patiently(|| zonecut_io::Listener::bind(address, self.udp.len()))
             .map_err(|error| explain(address, &error))?;
         let address = udp[0].address;
-        let tcp = zonecut_streams::Listener::bind(address, self.tcp.len()).map_err(|error| explain(address, &error))?;
+        self.add_stream(Transport::Tcp, address)?;
         self.udp.iter_mut().zip(udp).for_each(|(list, listener)| list.push(listener));
-        self.tcp.iter_mut().zip(tcp).for_each(|(list, listener)| list.push(listener));
         self.addresses.push(address);
         Ok(())
     }

@@ -55,8 +55,13 @@ pub fn run(file: Option<PathBuf>, listen: Vec<SocketAddr>) -> Result<()> {
         let socket = config.fixed.control_socket.as_deref().map(ControlSocket::bind).transpose()?;
         let commons = commons_for(&config);
         let listen = Some(listen).filter(|listen| !listen.is_empty()).or(config.fixed.listen.clone());
-        let (threads, mut failure) = Threads::start(&commons, &config.fixed, listen)?;
+        let (threads, mut failure) = Threads::start(&commons, &config, listen)?;
         tracing::info!("{}", config.summary());
+        config
+            .fixed
+            .encrypted
+            .iter()
+            .for_each(|(transport, address)| tracing::info!("listening on {address} for {transport}"));
         threads.announce();
 
         let trust = RefCell::new(Trust::new(&config));

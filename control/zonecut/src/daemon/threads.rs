@@ -9,12 +9,12 @@ use core_affinity::CoreId;
 use tokio::sync::{mpsc, oneshot};
 use zonecut_io::{Backend, Io, xdp};
 use zonecut_resolver::{Counters, run_control};
-use zonecut_streams::Outbound;
+use zonecut_streams::{Outbound, Service};
 use zonecut_worker::{Commons, Mailbox, Worker};
 
 use super::listen::Listeners;
 use crate::Result;
-use crate::config::Fixed;
+use crate::config::Config;
 
 /// Connections carry a small share of most resolvers' queries.
 const WORKERS_FOR_STREAM_THREAD: usize = 2;
@@ -23,6 +23,8 @@ pub struct Threads {
     pub workers: Vec<Arc<Mailbox>>,
     pub control: Arc<Mailbox>,
     pub counters: Vec<Arc<Counters>>,
+    pub outbound: Arc<Outbound>,
+    pub service: Arc<Service>,
     addresses: Vec<SocketAddr>,
     backend: Backend,
     attachments: Vec<xdp::Attachment>,
@@ -48,15 +50,18 @@ impl Threads {
     /// If a thread fails, the receiver gets the reason.
     pub fn start(
         commons: &Arc<Commons>,
-        fixed: &Fixed,
+        config: &Config,
         listen: Option<Vec<SocketAddr>>,
     ) -> Result<(Self, mpsc::UnboundedReceiver<String>)> {
+        let fixed = &config.fixed;
         let backend = choose_backend(fixed.io)?;
         let count = fixed.cpus.len();
-        let Listeners { addresses, udp, tcp } =
-            Listeners::bind(listen, count, count.div_ceil(WORKERS_FOR_STREAM_THREAD))?;
+        let mut listeners = Listeners::bind(listen, count, count.div_ceil(WORKERS_FOR_STREAM_THREAD))?;
+        fixed.encrypted.iter().try_for_each(|(transport, address)| listeners.add_stream(*transport, *address))?;
+        let Listeners { addresses, udp, streams } = listeners;
         let (attachments, xdp_sockets) = xdp::attach(&fixed.xdp_interfaces, &addresses, count)?;
-        let outbound = Outbound::start()?;
+        let (outbound, service) = (Outbound::start(config.roots.clone())?, Service::new()?);
+        config.tls.iter().for_each(|tls| service.set(&tls.certificate, &tls.doh_path));
         let (failed, failure) = mpsc::unbounded_channel();
         let spawn = |name: String, body: Box<dyn FnOnce() -> io::Result<()> + Send>| {
             let failed = failed.clone();
@@ -86,23 +91,24 @@ impl Threads {
         }
 
         let control = Mailbox::new()?;
-        let (own_commons, mailbox) = (commons.clone(), control.clone());
+        let (own_commons, mailbox, dialer) = (commons.clone(), control.clone(), outbound.clone());
         let body = move || {
-            let worker = Worker::new(own_commons, mailbox, outbound, Io::new(backend, Vec::new(), Vec::new())?);
+            let worker = Worker::new(own_commons, mailbox, dialer, Io::new(backend, Vec::new(), Vec::new())?);
             worker.run(run_control(worker.resolver.clone()))
         };
         spawn("control".into(), Box::new(body))?;
 
         let mut counters: Vec<_> = workers.iter().chain([&control]).map(|mailbox| mailbox.counters.clone()).collect();
-        for (number, listeners) in tcp.into_iter().enumerate() {
+        for (number, listeners) in streams.into_iter().enumerate() {
             let (commons, workers, own_counters) = (commons.clone(), workers.clone(), Arc::<Counters>::default());
             counters.push(own_counters.clone());
+            let service = service.clone();
             spawn(
                 format!("streams-{number}"),
-                Box::new(|| zonecut_streams::serve_clients(commons, workers, own_counters, listeners)),
+                Box::new(|| zonecut_streams::serve_clients(commons, service, workers, own_counters, listeners)),
             )?;
         }
-        Ok((Self { workers, control, counters, addresses, backend, attachments, running }, failure))
+        Ok((Self { workers, control, counters, outbound, service, addresses, backend, attachments, running }, failure))
     }
 
     pub fn announce(&self) {

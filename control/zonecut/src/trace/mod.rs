@@ -50,7 +50,7 @@ fn question(arguments: &Arguments) -> Result<Question> {
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let (question, config) = (question(arguments)?, Config::load(arguments.config.as_deref())?);
     let io = Io::new(daemon::choose_backend(config.fixed.io)?, Vec::new(), Vec::new())?;
-    let worker = Worker::new(daemon::commons_for(&config), Mailbox::new()?, Outbound::start()?, io);
+    let worker = Worker::new(daemon::commons_for(&config), Mailbox::new()?, Outbound::start(config.roots.clone())?, io);
     let (trace, resolver, asked) = (Trace::default(), worker.resolver.clone(), question.clone());
     let request = Request { trace: Some(trace.clone()), ..Request::default() };
     worker.spawn(run_control(resolver.clone()));

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::Serialize;
 use zonecut_authority::master;
-use zonecut_cache::{Answer, Signing};
+use zonecut_cache::{Answer, Server, Signing};
 use zonecut_dnssec::Security;
 use zonecut_resolver::Failure;
 use zonecut_resolver::trace::{Event, Node};
@@ -61,7 +61,7 @@ impl Step {
             Event::Cut(cut) => Self::Cut {
                 zone: cut.name.to_string(),
                 source: cut.source.to_string(),
-                servers: cut.servers.iter().map(|server| server.name.to_string()).collect(),
+                servers: cut.servers.iter().map(Server::label).collect(),
                 has_validated_ds: cut.signing == Signing::Signed,
             },
             Event::Query { question, endpoint, round_trip, outcome } => Self::Query {

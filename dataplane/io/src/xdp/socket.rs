@@ -84,8 +84,8 @@ impl Socket {
             sxdp_queue_id: queue,
             sxdp_shared_umem_fd: 0,
         };
-        // SAFETY: the kernel reads one whole address.
         let bind = || {
+            // SAFETY: the kernel reads one whole address.
             check(unsafe { libc::bind(socket.fd.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _) })
                 .map(drop)
         };

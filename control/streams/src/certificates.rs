@@ -1,0 +1,86 @@
+//! Certificates and keys from PEM files. The errors are for an operator.
+
+use std::sync::Arc;
+
+use rustls::RootCertStore;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+
+pub(crate) fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+pub fn read_chain(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(pem)
+        .collect::<Result<_, _>>()
+        .map_err(|error| format!("is damaged: {error}"))?;
+    Some(chain).filter(|chain| !chain.is_empty()).ok_or_else(|| "holds no certificate in PEM form".into())
+}
+
+pub fn read_key(pem: &[u8]) -> Result<PrivateKeyDer<'static>, String> {
+    PrivateKeyDer::from_pem_slice(pem).map_err(|error| match error {
+        pem::Error::NoItemsFound => "holds no private key in PEM form, or only one that needs a password".into(),
+        error => format!("is damaged: {error}"),
+    })
+}
+
+/// What we show to clients.
+#[derive(Clone, Debug)]
+pub struct Certificate {
+    pub(crate) key: Arc<CertifiedKey>,
+    /// Its first DNS name that is no wildcard.
+    pub host: Option<String>,
+}
+
+impl Certificate {
+    pub fn new(chain: Vec<CertificateDer<'static>>, key: PrivateKeyDer<'static>) -> Result<Self, String> {
+        let leaf = chain
+            .first()
+            .and_then(|leaf| webpki::EndEntityCert::try_from(leaf).ok())
+            .ok_or("the certificate is no valid X.509 v3")?;
+        let host = leaf.valid_dns_names().find(|name| !name.starts_with('*')).map(String::from);
+        let key = CertifiedKey::from_der(chain, key, &provider()).map_err(|error| match error {
+            rustls::Error::InconsistentKeys(_) => "the key does not belong to the first certificate".into(),
+            error => format!("the key cannot be used: {error}"),
+        })?;
+        Ok(Self { key: Arc::new(key), host })
+    }
+}
+
+/// The authorities that vouch for authoritative servers under the strict policy.
+#[derive(Clone, Debug)]
+pub struct Roots(pub(crate) Arc<RootCertStore>);
+
+impl Default for Roots {
+    fn default() -> Self {
+        Self(Arc::new(RootCertStore::empty()))
+    }
+}
+
+impl PartialEq for Roots {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.roots == other.0.roots
+    }
+}
+
+impl Roots {
+    pub fn from_pem(pem: &[u8]) -> Result<Self, String> {
+        let mut store = RootCertStore::empty();
+        for (number, certificate) in (1..).zip(read_chain(pem)?) {
+            store.add(certificate).map_err(|error| format!("certificate {number} cannot be used: {error}"))?;
+        }
+        Ok(Self(Arc::new(store)))
+    }
+
+    pub fn of_system() -> Result<Self, String> {
+        let mut store = RootCertStore::empty();
+        store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if store.is_empty() {
+            Err("the system has no root certificates; install them, or set `ca-file`".into())
+        } else {
+            Ok(Self(Arc::new(store)))
+        }
+    }
+}

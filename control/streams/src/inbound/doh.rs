@@ -1,0 +1,81 @@
+//! DNS over HTTPS (RFC 8484), whichever version of HTTP carries it.
+
+use std::task::{Context, Poll};
+
+use bytes::{Buf, BufMut, Bytes};
+use data_encoding::BASE64URL_NOPAD;
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response, StatusCode};
+use zonecut_wire::{Rtype, padding};
+
+use super::front::Session;
+use crate::{DNS_MEDIA_TYPE, limits};
+
+/// The next piece of a request's body.
+pub(super) trait Body {
+    fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<impl Buf + use<Self>>, ()>>;
+}
+
+async fn query_in(session: &Session, request: &Parts, body: &mut impl Body) -> Result<Vec<u8>, StatusCode> {
+    // Read first, as a client that is cut off while it sends does not look at the status.
+    let mut query = Vec::new();
+    while let Some(piece) =
+        std::future::poll_fn(|context| body.poll_piece(context)).await.map_err(|()| StatusCode::BAD_REQUEST)?
+    {
+        if query.len() + piece.remaining() > limits::QUERY_BYTES {
+            return Err(StatusCode::PAYLOAD_TOO_LARGE);
+        }
+        query.put(piece);
+    }
+    if request.uri.path() != **session.front.service.doh_path.load() {
+        return Err(StatusCode::NOT_FOUND);
+    } else if request.method == Method::GET {
+        let encoded = request.uri.query().and_then(|query| query.split('&').find_map(|pair| pair.strip_prefix("dns=")));
+        let query = encoded
+            .and_then(|text| BASE64URL_NOPAD.decode(text.trim_end_matches('=').as_bytes()).ok())
+            .ok_or(StatusCode::BAD_REQUEST)?;
+        return Some(query).filter(|query| query.len() <= limits::QUERY_BYTES).ok_or(StatusCode::URI_TOO_LONG);
+    } else if request.method != Method::POST {
+        return Err(StatusCode::METHOD_NOT_ALLOWED);
+    } else if !request
+        .headers
+        .get(CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().eq_ignore_ascii_case(DNS_MEDIA_TYPE.as_bytes()))
+    {
+        return Err(StatusCode::UNSUPPORTED_MEDIA_TYPE);
+    }
+    Ok(query)
+}
+
+pub(super) async fn respond(session: &Session, request: &Parts, body: &mut impl Body) -> (Response<()>, Bytes) {
+    let reply = match query_in(session, request, body).await {
+        Ok(query) => {
+            Some(session.answer(&query).await).filter(|reply| !reply.is_empty()).ok_or(StatusCode::BAD_REQUEST)
+        }
+        Err(status) => Err(status),
+    };
+    let mut response = Response::new(());
+    let headers = response.headers_mut();
+    match &reply {
+        Ok(reply) => {
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static(DNS_MEDIA_TYPE));
+            headers.insert(CONTENT_LENGTH, reply.len().into());
+            // Replies to POST are not cached anyway (section 5.1).
+            if request.method == Method::GET {
+                let ttl =
+                    padding::records(reply).filter(|record| record.rtype != Rtype::OPT).map(|record| record.ttl).min();
+                headers.extend(
+                    HeaderValue::try_from(format!("max-age={}", ttl.unwrap_or(0))).map(|value| (CACHE_CONTROL, value)),
+                );
+            }
+        }
+        Err(status) => {
+            headers.extend(
+                (*status == StatusCode::METHOD_NOT_ALLOWED).then(|| (ALLOW, HeaderValue::from_static("GET, POST"))),
+            );
+            *response.status_mut() = *status;
+        }
+    }
+    (response, reply.unwrap_or_default().into())
+}

@@ -1,0 +1,45 @@
+use std::io;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use futures_util::stream::poll_fn;
+use h2::RecvStream;
+use h2::server::SendResponse;
+use http::Request;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::timeout;
+
+use super::front::Session;
+use super::records::OneResponseInRecord;
+use super::{doh, streams};
+use crate::{broken, limits};
+
+impl doh::Body for RecvStream {
+    fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<impl Buf + use<>>, ()>> {
+        let piece = ready!(self.poll_data(context)).transpose().map_err(drop)?;
+        self.flow_control().release_capacity(piece.as_ref().map_or(0, Bytes::len)).map_err(drop)?;
+        Poll::Ready(Ok(piece))
+    }
+}
+
+pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, session: &Session) -> io::Result<()> {
+    let mut builder = h2::server::Builder::new();
+    builder.max_concurrent_streams(limits::OPEN_QUERIES as u32).max_header_list_size(limits::HEADER_BYTES);
+    let stream = OneResponseInRecord::new(stream);
+    let mut connection = timeout(limits::HANDSHAKE, builder.handshake(stream)).await?.map_err(broken)?;
+    let requests = poll_fn(|context| connection.poll_accept(context).map(|request| request?.ok()));
+    streams::serve(requests, async |(request, sender)| answer(session, request, sender).await.map_err(broken)).await;
+    connection.abrupt_shutdown(h2::Reason::NO_ERROR);
+    timeout(limits::WRITE, std::future::poll_fn(|context| connection.poll_closed(context))).await?.map_err(broken)
+}
+
+async fn answer(
+    session: &Session,
+    request: Request<RecvStream>,
+    mut sender: SendResponse<Bytes>,
+) -> Result<(), h2::Error> {
+    let (parts, mut body) = request.into_parts();
+    let (response, reply) = doh::respond(session, &parts, &mut body).await;
+    let mut stream = sender.send_response(response, reply.is_empty())?;
+    if reply.is_empty() { Err(h2::Reason::PROTOCOL_ERROR.into()) } else { stream.send_data(reply, true) }
+}

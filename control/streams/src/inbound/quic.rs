@@ -1,0 +1,111 @@
+//! DNS over QUIC (RFC 9250) and over HTTP/3.
+
+use std::io;
+use std::net::UdpSocket;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::{Buf, Bytes};
+use futures_util::stream::unfold;
+use h3::server::{RequestResolver, RequestStream};
+use quinn::crypto::rustls::QuicServerConfig;
+use quinn::{
+    Connection, Endpoint, EndpointConfig, Incoming, RecvStream, SendStream, ServerConfig, TokioRuntime,
+    TransportConfig, VarInt,
+};
+use tokio::time::timeout;
+use zonecut_resolver::Transport;
+
+use super::census::Census;
+use super::front::{Front, Session};
+use super::{doh, streams};
+use crate::{broken, limits, with_length, without_length};
+
+const DOQ_PROTOCOL_ERROR: VarInt = VarInt::from_u32(2);
+/// The control stream and the two of QPACK, and some of unknown types, which must be tolerated.
+const HTTP3_ONE_WAY_STREAMS: u32 = 8;
+
+pub(super) fn endpoint(socket: UdpSocket, tls: Arc<rustls::ServerConfig>) -> io::Result<Endpoint> {
+    let mut transport = TransportConfig::default();
+    transport
+        .max_concurrent_bidi_streams((limits::OPEN_QUERIES as u32).into())
+        .max_concurrent_uni_streams(HTTP3_ONE_WAY_STREAMS.into());
+    transport.stream_receive_window((2 * limits::HEADER_BYTES).into()).receive_window(limits::QUIC_WINDOW.into());
+    transport.send_window(limits::QUIC_WINDOW.into()).datagram_receive_buffer_size(None);
+    transport.max_idle_timeout(Some(limits::IDLE.try_into().map_err(broken)?));
+    let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(broken)?));
+    // The kernel picks the thread by the client's address, and the access list has judged that address.
+    config.transport_config(Arc::new(transport)).migration(false);
+    config.max_incoming(limits::BACKLOG as usize).incoming_buffer_size(limits::HEADER_BYTES.into());
+    Endpoint::new(EndpointConfig::default(), Some(config), socket, Arc::new(TokioRuntime))
+}
+
+pub(super) async fn accept(endpoint: Endpoint, transport: Transport, front: Rc<Front>, census: Rc<Census>) {
+    let handshakes = Rc::new(());
+    while let Some(incoming) = endpoint.accept().await {
+        let client = incoming.remote_address().ip();
+        if !front.allows(client) {
+            incoming.ignore();
+        } else if Rc::strong_count(&handshakes) > limits::UNPROVEN_HANDSHAKES && !incoming.remote_address_validated() {
+            _ = incoming.retry();
+        } else {
+            let handshake = handshakes.clone();
+            census.admit(front.session(client, transport), async |session| {
+                drop(serve(incoming, handshake, &session).await)
+            });
+        }
+    }
+}
+
+async fn serve(incoming: Incoming, handshake: Rc<()>, session: &Session) -> io::Result<()> {
+    let connection = timeout(limits::HANDSHAKE, incoming).await??;
+    drop(handshake);
+    if session.transport == Transport::Doq {
+        let opened = unfold((), async |()| Some((connection.accept_bi().await.ok()?, ())));
+        streams::serve(opened, async |stream| answer_doq(session, &connection, stream).await).await;
+    } else {
+        let mut builder = h3::server::builder();
+        builder.max_field_section_size(limits::HEADER_BYTES.into());
+        let http =
+            timeout(limits::HANDSHAKE, builder.build(h3_quinn::Connection::new(connection))).await?.map_err(broken)?;
+        let requests = unfold(Box::new(http), async |mut http| Some((http.accept().await.ok()??, http)));
+        streams::serve(requests, async |request| answer_http3(session, request).await).await;
+    }
+    Ok(())
+}
+
+async fn answer_doq(
+    session: &Session,
+    connection: &Connection,
+    (mut sender, mut receiver): (SendStream, RecvStream),
+) -> io::Result<()> {
+    let bytes = receiver.read_to_end(2 + limits::QUERY_BYTES).await.map_err(broken)?;
+    let reply = match without_length(&bytes).filter(|query| query.starts_with(&[0, 0])) {
+        Some(query) => session.answer(query).await,
+        None => Vec::new(),
+    };
+    if reply.is_empty() {
+        connection.close(DOQ_PROTOCOL_ERROR, b"expected one query with ID 0");
+    }
+    sender.write_all(&with_length(&reply)).await?;
+    Ok(sender.finish()?)
+}
+
+impl doh::Body for RequestStream<h3_quinn::BidiStream<Bytes>, Bytes> {
+    fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<impl Buf + use<>>, ()>> {
+        self.poll_recv_data(context)
+            .map_ok(|piece| piece.map(|mut piece| piece.copy_to_bytes(piece.remaining())))
+            .map_err(drop)
+    }
+}
+
+async fn answer_http3(session: &Session, request: RequestResolver<h3_quinn::Connection, Bytes>) -> io::Result<()> {
+    let (request, mut stream) = request.resolve_request().await.map_err(broken)?;
+    let (response, reply) = doh::respond(session, &request.into_parts().0, &mut stream).await;
+    let status = response.status();
+    stream.send_response(response).await.map_err(broken)?;
+    stream.send_data(reply).await.map_err(broken)?;
+    stream.finish().await.map_err(broken)?;
+    if status.is_success() { Ok(()) } else { Err(broken(status.as_str())) }
+}

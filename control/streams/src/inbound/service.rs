@@ -1,0 +1,51 @@
+//! What the encrypted listeners of all threads share. A reload replaces it for new handshakes and requests only.
+
+use std::io;
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, ArcSwapOption};
+use rustls::ServerConfig;
+use rustls::crypto::aws_lc_rs::Ticketer;
+use rustls::server::{ClientHello, ProducesTickets, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use zonecut_resolver::Transport;
+
+use crate::certificates::provider;
+use crate::{Certificate, broken};
+
+#[derive(Debug)]
+pub struct Service {
+    key: ArcSwapOption<CertifiedKey>,
+    pub(super) doh_path: ArcSwap<String>,
+    /// One for all threads, so that a client can resume on any.
+    ticketer: Arc<dyn ProducesTickets>,
+}
+
+impl Service {
+    pub fn new() -> io::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            key: ArcSwapOption::empty(),
+            doh_path: ArcSwap::default(),
+            ticketer: Ticketer::new().map_err(broken)?,
+        }))
+    }
+
+    pub fn set(&self, certificate: &Certificate, doh_path: &str) {
+        self.key.store(Some(certificate.key.clone()));
+        self.doh_path.store(Arc::new(doh_path.into()));
+    }
+
+    pub(super) fn tls_config(self: &Arc<Self>, transport: Transport) -> io::Result<Arc<ServerConfig>> {
+        let builder =
+            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().map_err(broken)?;
+        let mut config = builder.with_no_client_auth().with_cert_resolver(self.clone());
+        (config.alpn_protocols, config.ticketer) = (vec![transport.alpn().into()], self.ticketer.clone());
+        Ok(Arc::new(config))
+    }
+}
+
+impl ResolvesServerCert for Service {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        self.key.load_full()
+    }
+}

@@ -1,0 +1,170 @@
+//! An open connection of any encrypted transport.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut, Bytes};
+use http::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE};
+use http::{Request, StatusCode, Uri};
+use quinn::crypto::rustls::QuicClientConfig;
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio::task::{JoinHandle, spawn_local};
+use tokio_rustls::TlsConnector;
+use zonecut_resolver::Transport;
+
+use super::pipeline::Pipeline;
+use super::pool::Key;
+use super::trust;
+use crate::{DNS_MEDIA_TYPE, broken, limits, with_length, without_length};
+
+const LONGEST_REPLY: usize = u16::MAX as usize;
+const HTTP3_ONE_WAY_STREAMS: u32 = 8;
+
+enum Protocol {
+    Dot(Pipeline),
+    Doh(h2::client::SendRequest<Bytes>, Uri),
+    Doh3(h3::client::SendRequest<h3_quinn::OpenStreams, Bytes>, Uri),
+    Doq(quinn::Connection),
+}
+
+/// Dropping it closes it.
+pub(super) struct Connection {
+    protocol: Protocol,
+    driver: JoinHandle<()>,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.driver.abort();
+    }
+}
+
+impl Connection {
+    pub async fn open(key: &Key, tls: Arc<ClientConfig>) -> io::Result<Self> {
+        let (offers, address, transport) = (&key.credentials.offers, key.endpoint.address, key.endpoint.transport);
+        let host = if matches!(transport, Transport::Doh | Transport::Doh3) { &offers.doh_host } else { &offers.host };
+        // Not every domain name is a host name. Without one, only a policy that asks for no certificate gets through.
+        let name = match ServerName::try_from(host.clone()) {
+            Ok(name @ ServerName::DnsName(_)) => name,
+            _ if key.credentials.must_verify && offers.fingerprints.is_empty() => return Err(trust::REJECTED.into()),
+            _ => ServerName::from(address.ip()),
+        };
+        let uri = || {
+            let port =
+                Some(address.port()).filter(|port| *port != transport.default_port()).map(|port| format!(":{port}"));
+            format!("https://{host}{}{}", port.unwrap_or_default(), offers.doh_path).parse::<Uri>().map_err(broken)
+        };
+        let (protocol, driver) = if matches!(transport, Transport::Dot | Transport::Doh) {
+            let stream = TcpStream::connect(address).await?;
+            stream.set_nodelay(true)?;
+            let stream = TlsConnector::from(tls).connect(name, stream).await.map_err(trust::explain_tls)?;
+            if transport == Transport::Dot {
+                let (pipeline, driver) = Pipeline::new(stream);
+                (Protocol::Dot(pipeline), spawn_local(driver))
+            } else {
+                let mut builder = h2::client::Builder::new();
+                let (sender, driver) = builder
+                    .enable_push(false)
+                    .max_header_list_size(limits::HEADER_BYTES)
+                    .handshake(stream)
+                    .await
+                    .map_err(broken)?;
+                (Protocol::Doh(sender, uri()?), spawn_local(async { drop(driver.await) }))
+            }
+        } else {
+            let connection = connect_quic(key, tls, &name.to_str()).await?;
+            if transport == Transport::Doq {
+                (Protocol::Doq(connection.clone()), spawn_local(async move { drop(connection.closed().await) }))
+            } else {
+                let mut builder = h3::client::builder();
+                builder.max_field_section_size(limits::HEADER_BYTES.into());
+                let (mut driver, sender) =
+                    builder.build(h3_quinn::Connection::new(connection)).await.map_err(broken)?;
+                (Protocol::Doh3(sender, uri()?), spawn_local(async move { drop(driver.wait_idle().await) }))
+            }
+        };
+        Ok(Self { protocol, driver })
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.driver.is_finished()
+    }
+
+    pub async fn exchange(&self, query: &[u8]) -> io::Result<Vec<u8>> {
+        let outcome = self.ask(query).await;
+        // Only a server that has answered with an HTTP error is known to be still there.
+        if outcome.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::InvalidData) {
+            self.driver.abort();
+            while self.is_open() {
+                tokio::task::yield_now().await;
+            }
+        }
+        outcome
+    }
+
+    async fn ask(&self, query: &[u8]) -> io::Result<Vec<u8>> {
+        let mut reply = Vec::new();
+        match &self.protocol {
+            Protocol::Dot(pipeline) => return pipeline.exchange(query).await,
+            Protocol::Doq(connection) => {
+                let (mut sender, mut receiver) = connection.open_bi().await?;
+                sender.write_all(&with_length(query)).await?;
+                sender.finish()?;
+                let bytes = receiver.read_to_end(2 + LONGEST_REPLY).await.map_err(broken)?;
+                reply.extend(without_length(&bytes).ok_or(io::ErrorKind::InvalidData)?);
+            }
+            Protocol::Doh(sender, uri) => {
+                let mut sender = sender.clone().ready().await.map_err(broken)?;
+                let (response, mut stream) = sender.send_request(post(uri, query)?, false).map_err(broken)?;
+                stream.send_data(Bytes::copy_from_slice(query), true).map_err(broken)?;
+                let (head, mut body) = response.await.map_err(broken)?.into_parts();
+                while let Some(piece) = body.data().await.transpose().map_err(broken)? {
+                    body.flow_control().release_capacity(piece.len()).map_err(broken)?;
+                    append(&mut reply, head.status, piece)?;
+                }
+            }
+            Protocol::Doh3(sender, uri) => {
+                let mut stream = sender.clone().send_request(post(uri, query)?).await.map_err(broken)?;
+                stream.send_data(Bytes::copy_from_slice(query)).await.map_err(broken)?;
+                stream.finish().await.map_err(broken)?;
+                let status = stream.recv_response().await.map_err(broken)?.status();
+                while let Some(piece) = stream.recv_data().await.map_err(broken)? {
+                    append(&mut reply, status, piece)?;
+                }
+            }
+        }
+        Ok(reply)
+    }
+}
+
+/// Each has its own socket, whose port is as hard to guess as that of a plain query.
+async fn connect_quic(key: &Key, tls: Arc<ClientConfig>, name: &str) -> io::Result<quinn::Connection> {
+    let address = key.endpoint.address;
+    let any = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { IpAddr::from(Ipv6Addr::UNSPECIFIED) };
+    let mut transport = quinn::TransportConfig::default();
+    transport.max_concurrent_bidi_streams(0u32.into()).max_concurrent_uni_streams(HTTP3_ONE_WAY_STREAMS.into());
+    transport.receive_window(limits::QUIC_WINDOW.into()).datagram_receive_buffer_size(None);
+    let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(broken)?));
+    config.transport_config(Arc::new(transport));
+    quinn::Endpoint::client((any, 0).into())?
+        .connect_with(config, address, name)
+        .map_err(broken)?
+        .await
+        .map_err(trust::explain_quic)
+}
+
+fn post(uri: &Uri, query: &[u8]) -> io::Result<Request<()>> {
+    let request = Request::post(uri).header(CONTENT_TYPE, DNS_MEDIA_TYPE).header(ACCEPT, DNS_MEDIA_TYPE);
+    request.header(CONTENT_LENGTH, query.len()).body(()).map_err(broken)
+}
+
+fn append(reply: &mut Vec<u8>, status: StatusCode, piece: impl Buf) -> io::Result<()> {
+    if !status.is_success() || reply.len() + piece.remaining() > LONGEST_REPLY {
+        return Err(io::ErrorKind::InvalidData.into());
+    }
+    reply.put(piece);
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! Judging a server's certificate: not at all, by the authorities, or by TLSA fingerprints (RFC 6698, RFC 7671).
+
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{SHA256, SHA512, digest};
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+
+/// The usages that name the server's own certificate, and those that name an issuer's.
+const OWN: [u8; 2] = [1, 3];
+const ISSUER: [u8; 2] = [0, 2];
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Demand {
+    Nothing,
+    Authority,
+    Fingerprints(Vec<Vec<u8>>),
+}
+
+#[derive(Debug)]
+pub(super) struct Verifier {
+    pub demand: Demand,
+    pub roots: Arc<RootCertStore>,
+    pub algorithms: WebPkiSupportedAlgorithms,
+}
+
+fn matches(fingerprint: &[u8], usages: [u8; 2], certificate: &CertificateDer<'_>) -> bool {
+    let Some((&[usage, selector, matching], expected)) = fingerprint.split_first_chunk() else { return false };
+    let selected = match (selector, ParsedCertificate::try_from(certificate)) {
+        (0, _) => certificate.to_vec(),
+        (1, Ok(parsed)) => parsed.subject_public_key_info().to_vec(),
+        _ => return false,
+    };
+    let is_equal = match matching {
+        0 => selected == expected,
+        1 => digest(&SHA256, &selected).as_ref() == expected,
+        2 => digest(&SHA512, &selected).as_ref() == expected,
+        _ => false,
+    };
+    is_equal && usages.contains(&usage)
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        issuers: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let mut pinned = RootCertStore::empty();
+        let roots = match &self.demand {
+            Demand::Nothing => return Ok(ServerCertVerified::assertion()),
+            Demand::Authority => &self.roots,
+            Demand::Fingerprints(all) if all.iter().any(|one| matches(one, OWN, own)) => {
+                return Ok(ServerCertVerified::assertion());
+            }
+            Demand::Fingerprints(all) => {
+                pinned.add_parsable_certificates(
+                    issuers.iter().filter(|issuer| all.iter().any(|one| matches(one, ISSUER, issuer))).cloned(),
+                );
+                &pinned
+            }
+        };
+        let parsed = ParsedCertificate::try_from(own).map_err(|_| CertificateError::BadEncoding)?;
+        verify_server_cert_signed_by_trust_anchor(&parsed, roots, issuers, now, self.algorithms.all)?;
+        verify_server_name(&parsed, name).map(|()| ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        own: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls12_signature(message, own, signed, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        own: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls13_signature(message, own, signed, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}

@@ -1,0 +1,95 @@
+//! One shared connection for each endpoint and set of credentials.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::io;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::{LocalBoxFuture, Shared};
+use tokio::task::spawn_local;
+use tokio::time::{Instant, sleep, timeout};
+use zonecut_resolver::{Credentials, Endpoint};
+
+use super::connection::Connection;
+use super::trust::Trust;
+use crate::{Roots, limits};
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Key {
+    pub endpoint: Endpoint,
+    pub credentials: Credentials,
+}
+
+struct Entry {
+    connection: Shared<LocalBoxFuture<'static, Result<Rc<Connection>, Rc<io::Error>>>>,
+    last_used: Cell<Instant>,
+    /// When the first query since the last reply was sent.
+    waiting_since: Cell<Option<Instant>>,
+}
+
+pub(super) struct Pool {
+    pub trust: Trust,
+    entries: RefCell<HashMap<Key, Rc<Entry>>>,
+}
+
+impl Pool {
+    pub fn start(roots: Arc<Roots>) -> Rc<Self> {
+        let pool = Rc::new(Self { trust: Trust::new(roots), entries: RefCell::default() });
+        spawn_local(close_idle(Rc::downgrade(&pool)));
+        pool
+    }
+
+    /// A server may close a kept connection at any time, so a failure on one is tried again on a new one.
+    pub async fn exchange(&self, key: Key, query: &[u8]) -> io::Result<Vec<u8>> {
+        let mut may_retry = true;
+        loop {
+            let entry = self.entry(&key)?;
+            let was_open = entry.connection.peek().is_some();
+            entry.last_used.set(Instant::now());
+            entry.waiting_since.set(entry.waiting_since.get().or(Some(Instant::now())));
+            let (outcome, is_open) = match entry.connection.clone().await {
+                Ok(connection) => (connection.exchange(query).await, connection.is_open()),
+                Err(error) => {
+                    (Err(error.raw_os_error().map_or(error.kind().into(), io::Error::from_raw_os_error)), false)
+                }
+            };
+            entry.waiting_since.set(None);
+            if !is_open && self.entries.borrow().get(&key).is_some_and(|held| Rc::ptr_eq(held, &entry)) {
+                self.entries.borrow_mut().remove(&key);
+            }
+            if outcome.is_ok() || is_open || !was_open || !std::mem::take(&mut may_retry) {
+                return outcome;
+            }
+        }
+    }
+
+    fn entry(&self, key: &Key) -> io::Result<Rc<Entry>> {
+        let mut entries = self.entries.borrow_mut();
+        let is_alive =
+            |entry: &&Rc<Entry>| entry.waiting_since.get().is_none_or(|since| since.elapsed() < limits::SERVER_SILENCE);
+        if let Some(entry) = entries.get(key).filter(is_alive) {
+            return Ok(entry.clone());
+        }
+        if entries.len() >= limits::SERVER_CONNECTIONS {
+            let stalest = entries.iter().min_by_key(|(_, entry)| entry.last_used.get()).map(|(key, _)| key.clone());
+            stalest.and_then(|key| entries.remove(&key));
+        }
+        let (tls, own_key) = (self.trust.config_for(key)?, key.clone());
+        let open =
+            async move { timeout(limits::SERVER_HANDSHAKE, Connection::open(&own_key, tls)).await?.map(Rc::new) };
+        let connection = open.map(|outcome: io::Result<_>| outcome.map_err(Rc::new)).boxed_local().shared();
+        let entry = Rc::new(Entry { connection, last_used: Cell::new(Instant::now()), waiting_since: Cell::new(None) });
+        entries.insert(key.clone(), entry.clone());
+        Ok(entry)
+    }
+}
+
+async fn close_idle(pool: Weak<Pool>) {
+    loop {
+        sleep(limits::SERVER_IDLE / 4).await;
+        let Some(pool) = pool.upgrade() else { return };
+        pool.entries.borrow_mut().retain(|_, entry| entry.last_used.get().elapsed() < limits::SERVER_IDLE);
+    }
+}

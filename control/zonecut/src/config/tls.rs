@@ -1,0 +1,121 @@
+//! The `[tls]` table, for clients, and the roots of `[encryption]`, for authoritative servers.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use toml::Spanned;
+use zonecut_authority::master;
+use zonecut_authority::text::{self, FileError};
+use zonecut_resolver::{Encryption, Transport};
+use zonecut_streams::{Certificate, Roots};
+use zonecut_wire::{Name, RdataList};
+
+use super::schema;
+use super::source::Source;
+use super::values::{Listen, Text};
+
+const USUAL_DOH_PATH: &str = "/dns-query";
+
+pub struct Tls {
+    pub certificate: Certificate,
+    pub doh_path: String,
+}
+
+fn read_pem<T>(
+    source: &Source,
+    key: &Spanned<PathBuf>,
+    parse: impl Fn(&[u8]) -> Result<T, String>,
+) -> Result<T, FileError> {
+    source.load(key, |path: &Path| parse(&text::read(path)?).map_err(|cause| FileError::new(path, None, cause)))
+}
+
+pub fn roots(source: &Source, table: &schema::Encryption) -> Result<Roots, FileError> {
+    match (&table.ca_file, &table.policy) {
+        (Some(key), _) => read_pem(source, key, Roots::from_pem),
+        (_, Some(key)) if key.get_ref().0 == Encryption::Strict => {
+            Roots::of_system().map_err(|cause| source.error(key, cause))
+        }
+        _ => Ok(Roots::default()),
+    }
+}
+
+pub fn listeners(table: &schema::Tls) -> Vec<(Transport, SocketAddr)> {
+    let lists = [
+        (Transport::Doh, &table.doh),
+        (Transport::Doh3, &table.doh),
+        (Transport::Dot, &table.dot),
+        (Transport::Doq, &table.doq),
+    ];
+    let of_list = |(transport, list): (Transport, &schema::Key<Vec<Text<Listen>>>)| {
+        let addresses = list
+            .iter()
+            .flat_map(Spanned::get_ref)
+            .map(|listen| (transport, listen.0.or_port(transport.default_port())));
+        addresses.collect::<Vec<_>>()
+    };
+    lists.into_iter().flat_map(of_list).collect()
+}
+
+impl Tls {
+    pub fn load(source: &Source, table: &schema::Tls) -> Result<Option<Self>, FileError> {
+        let (chain, key) =
+            match (&table.certificate, &table.key, table.dot.as_ref().or(table.doh.as_ref()).or(table.doq.as_ref())) {
+                (Some(chain), Some(key), _) => (chain, key),
+                (Some(one), None, _) | (None, Some(one), _) => {
+                    return Err(source.error(one, "`certificate` and `key` are needed together"));
+                }
+                (None, None, Some(listener)) => {
+                    return Err(source.error(listener, "an encrypted listener needs `certificate` and `key`"));
+                }
+                (None, None, None) => return Ok(None),
+            };
+        let certificate = Certificate::new(
+            read_pem(source, chain, zonecut_streams::read_chain)?,
+            read_pem(source, key, zonecut_streams::read_key)?,
+        );
+        let files = format!("{} and {}", source.path(chain).display(), source.path(key).display());
+        let certificate = certificate.map_err(|cause| source.error(key, format_args!("{files}: {cause}")))?;
+        let is_path = |path: &str| {
+            path.starts_with('/') && path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte))
+        };
+        match &table.doh_path {
+            Some(path) if !is_path(path.get_ref()) => {
+                Err(source.error(path, format_args!("expected a plain path such as {USUAL_DOH_PATH:?}")))
+            }
+            path => Ok(Some(Self {
+                certificate,
+                doh_path: path.as_ref().map_or(USUAL_DOH_PATH, |path| path.get_ref()).into(),
+            })),
+        }
+    }
+
+    /// The SVCB records of `_dns.resolver.arpa` (RFC 9462), which need a name from the certificate.
+    pub fn designations(&self, listeners: &[(Transport, SocketAddr)]) -> RdataList {
+        let mut ports: Vec<_> = listeners.iter().map(|(transport, address)| (*transport, address.port())).collect();
+        ports.dedup();
+        let line = |(priority, (transport, port)): (u16, (Transport, u16))| {
+            let here = listeners
+                .iter()
+                .filter(|listener| (listener.0, listener.1.port()) == (transport, port))
+                .map(|(_, address)| address.ip());
+            let (v4, v6): (Vec<_>, Vec<_>) = here.filter(|ip| !ip.is_unspecified()).partition(|ip| ip.is_ipv4());
+            let hints = [("ipv4hint", v4), ("ipv6hint", v6)].into_iter().filter(|(_, ips)| !ips.is_empty());
+            let hints = hints.map(|(key, ips)| {
+                format!(" {key}={}", ips.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
+            });
+            let path = matches!(transport, Transport::Doh | Transport::Doh3)
+                .then(|| format!(" dohpath={}{{?dns}}", self.doh_path));
+            let (host, alpn) = (self.certificate.host.as_ref()?, String::from_utf8_lossy(transport.alpn()));
+            Some(format!(
+                ". SVCB {priority} {host}. alpn={alpn} port={port}{}\n",
+                hints.chain(path).collect::<String>()
+            ))
+        };
+        let text: String = (1..).zip(ports).filter_map(line).collect();
+        master::rrsets(&text, &Name::root())
+            .ok()
+            .and_then(|mut rrsets| rrsets.pop())
+            .map(|rrset| rrset.data)
+            .unwrap_or_default()
+    }
+}

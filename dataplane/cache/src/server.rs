@@ -1,0 +1,120 @@
+//! A name server, and the ways to reach it.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use zonecut_wire::Name;
+use zonecut_wire::codes::DNS_PORT;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Transport {
+    Udp,
+    Tcp,
+    Dot,
+    Doh,
+    Doh3,
+    Doq,
+}
+
+impl Transport {
+    pub fn is_encrypted(self) -> bool {
+        !matches!(self, Self::Udp | Self::Tcp)
+    }
+
+    /// The TLS protocol name of an encrypted transport (RFC 9461, section 4.1).
+    pub fn alpn(self) -> &'static [u8] {
+        match self {
+            Self::Udp | Self::Tcp => b"",
+            Self::Dot => b"dot",
+            Self::Doh => b"h2",
+            Self::Doh3 => b"h3",
+            Self::Doq => b"doq",
+        }
+    }
+
+    pub fn default_port(self) -> u16 {
+        match self {
+            Self::Udp | Self::Tcp => DNS_PORT,
+            Self::Dot | Self::Doq => 853,
+            Self::Doh | Self::Doh3 => 443,
+        }
+    }
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+            Self::Dot => "dot",
+            Self::Doh => "doh",
+            Self::Doh3 => "doh3",
+            Self::Doq => "doq",
+        })
+    }
+}
+
+/// What a delegation says about a server's encrypted transports.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Offers {
+    /// With their ports, in order of preference. UDP among them stands for plain DNS.
+    pub transports: Vec<(Transport, u16)>,
+    /// The name that its certificate should have.
+    pub host: String,
+    /// The same for DoH, where NS2 can give another.
+    pub doh_host: String,
+    pub doh_path: String,
+    /// TLSA data (RFC 6698). With any, no certificate authority is consulted.
+    pub fingerprints: Vec<Vec<u8>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Server {
+    /// The root for a server that is known only by its addresses.
+    pub name: Name,
+    /// Glue or hints. Without any, the name has to be resolved.
+    pub addresses: SmallVec<[IpAddr; 2]>,
+    /// Lower is tried first.
+    pub priority: u32,
+    /// Of plain DNS.
+    pub port: u16,
+    pub offers: Option<Arc<Offers>>,
+}
+
+impl Server {
+    pub fn new(name: Name, addresses: impl IntoIterator<Item = IpAddr>) -> Self {
+        Self { name, addresses: addresses.into_iter().collect(), priority: 0, port: DNS_PORT, offers: None }
+    }
+
+    /// Its name, or its address if it has none.
+    pub fn label(&self) -> String {
+        self.addresses.first().filter(|_| self.name.is_root()).map_or_else(|| self.name.to_string(), IpAddr::to_string)
+    }
+
+    fn is(&self, other: &Self) -> bool {
+        if self.name.is_root() || other.name.is_root() {
+            return self.addresses.iter().any(|address| other.addresses.contains(address));
+        }
+        self.name == other.name
+    }
+
+    pub fn any_shared(some: &[Self], others: &[Self]) -> bool {
+        some.iter().any(|server| others.iter().any(|other| server.is(other)))
+    }
+
+    pub(crate) fn heap_bytes(servers: &[Self]) -> usize {
+        let offers = |offers: &Arc<Offers>| {
+            let fingerprints: usize = offers.fingerprints.iter().map(|data| size_of_val(data) + data.len()).sum();
+            2 * size_of::<Offers>() + offers.host.len() + offers.doh_host.len() + offers.doh_path.len() + fingerprints
+        };
+        let bytes = |server: &Self| {
+            size_of::<Self>()
+                + server.name.wire().len()
+                + size_of_val(&*server.addresses)
+                + server.offers.as_ref().map_or(0, offers)
+        };
+        servers.iter().map(bytes).sum()
+    }
+}

@@ -1,0 +1,78 @@
+//! One way to reach one address of a server.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use smallvec::{SmallVec, smallvec};
+use zonecut_cache::{Health, Offers, Transport};
+
+use crate::exchange::Attempt;
+use crate::{Encryption, Endpoint, Micros, limits};
+
+/// Lower comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank {
+    pub tier: Tier,
+    pub priority: u32,
+    /// The place of the transport among the server's.
+    pub preference: u8,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Tier {
+    Child,
+    Parent,
+    LastResort,
+}
+
+pub(crate) struct Candidate {
+    pub address: SocketAddr,
+    /// UDP gives way to TCP after truncation.
+    pub transport: Transport,
+    /// For an encrypted transport.
+    pub offers: Option<Arc<Offers>>,
+    pub health: Health,
+    /// It has replied in vain, or cannot be reached.
+    pub is_out: bool,
+    pub tries: u8,
+    pub is_suspect: bool,
+    pub rank: Rank,
+    pub score: u32,
+}
+
+/// The transports and ports that the policy allows, in order of preference.
+pub(crate) fn ways(plain_port: u16, offers: Option<&Offers>, policy: Encryption) -> SmallVec<[(Transport, u16); 4]> {
+    let Some(offers) = offers.filter(|_| policy != Encryption::Off) else {
+        return smallvec![(Transport::Udp, plain_port)];
+    };
+    let must_encrypt =
+        policy == Encryption::Strict && offers.transports.iter().any(|(transport, _)| transport.is_encrypted());
+    offers.transports.iter().copied().filter(|(transport, _)| transport.is_encrypted() || !must_encrypt).collect()
+}
+
+impl Candidate {
+    pub fn next_attempt(&mut self, randomize_case: bool) -> Attempt {
+        self.tries += 1;
+        let transport = if self.tries > limits::UDP_TRIES { Transport::Tcp } else { self.transport };
+        // A connection repeats its packets by itself.
+        self.is_out = transport != Transport::Udp;
+        Attempt {
+            endpoint: Endpoint { address: self.address, transport },
+            has_edns: !self.health.lacks_edns,
+            mixes_case: randomize_case && transport == Transport::Udp && !self.health.folds_case,
+            number: self.tries,
+        }
+    }
+
+    /// RFC 6298, doubled for each try. Connections need their handshakes first.
+    pub fn timeout(&self) -> Micros {
+        let measured = Micros::from(self.health.round_trip + 4 * self.health.variation);
+        let first = if measured == 0 { limits::FIRST_TIMEOUT } else { measured.max(limits::LEAST_TIMEOUT) };
+        let timeout = match self.transport {
+            Transport::Udp => first << self.tries.saturating_sub(1),
+            Transport::Tcp => 2 * first,
+            _ => (3 * first).max(limits::LEAST_ENCRYPTED_TIMEOUT),
+        };
+        timeout.min(limits::MOST_TIMEOUT)
+    }
+}

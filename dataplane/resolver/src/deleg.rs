@@ -1,0 +1,143 @@
+//! DELEG delegations (draft-ietf-deleg), and their protection against downgrade (draft-ietf-dnsop-delext).
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use zonecut_cache::{Cut, Server, Source, ZoneKeys};
+use zonecut_dnssec::Bogus;
+use zonecut_wire::codes::{deleg_key, svc_key};
+use zonecut_wire::{Message, Name, Params, Question, RRset, Reader, Rtype, rdata};
+
+use crate::aliases::cname_count;
+use crate::budget::Cost;
+use crate::context::Context;
+use crate::failure::Result;
+use crate::link::proofs_in;
+use crate::referral::Spelling;
+use crate::trust::{Basis, signer_of};
+use crate::{Cause, limits};
+
+enum Content {
+    Servers(Vec<Server>),
+    Includes(Vec<Name>),
+}
+
+/// `None` for a record that is malformed, demands an unknown key, or names something inside `zone` (section 5.1.2).
+fn read_record(rdata: &[u8], zone: &Name) -> Option<Content> {
+    let params = Params::parse(rdata)?;
+    let is_supported = |key| (svc_key::MANDATORY + 1..=deleg_key::INCLUDE).contains(&key) && params.get(key).is_some();
+    params.mandatory_keys().all(is_supported).then_some(())?;
+    let names = |value: &[u8]| {
+        let mut reader = Reader::new(value, 0);
+        let next =
+            || (!reader.rest().is_empty()).then(|| reader.plain_name().ok().filter(|name| !name.is_at_or_below(zone)));
+        std::iter::from_fn(next).take(limits::SERVER_NAMES).collect::<Option<Vec<_>>>()
+    };
+    match [deleg_key::IPV4, deleg_key::IPV6, deleg_key::NAME, deleg_key::INCLUDE].map(|key| params.get(key)) {
+        [None, None, Some(value), None] => {
+            Some(Content::Servers(names(value)?.into_iter().map(|name| Server::new(name, [])).collect()))
+        }
+        [None, None, None, Some(value)] => names(value).map(Content::Includes),
+        [v4, v6, None, None] => {
+            let (v4, v6) = (v4.unwrap_or_default(), v6.unwrap_or_default());
+            let addresses = v4.chunks(4).chain(v6.chunks(16)).filter_map(rdata::address);
+            let servers = addresses.map(|address| Server::new(Name::root(), [address])).take(2 * limits::SERVER_NAMES);
+            (v4.len() % 4 == 0 && v6.len() % 16 == 0).then(|| Content::Servers(servers.collect()))
+        }
+        _ => None,
+    }
+}
+
+impl Context {
+    /// Once there are DELEG records, nothing else counts: not even when none of them is usable.
+    pub async fn deleg_in(&self, referral: &Message, parent: &Arc<Cut>, child: &Name) -> Result<Option<Spelling>> {
+        let records = RRset::find(&referral.authority, child, Rtype::DELEG);
+        let signed_ttl = self.check_deleg(referral, parent, child, records).await?;
+        let Some(records) = records else { return Ok(None) };
+        let mut spelling =
+            Spelling::new(Source::Deleg, Vec::new(), self.settings().bounded_ttl(signed_ttl.unwrap_or(records.ttl)));
+        let (mut includes, mut seen, mut failure) = (VecDeque::new(), Vec::new(), None);
+        let mut next = Some((records.clone(), 0));
+        loop {
+            for (content, steps) in next.iter().flat_map(|(rrset, steps)| {
+                rrset.data.iter().filter_map(|data| Some((read_record(data, child)?, *steps)))
+            }) {
+                match content {
+                    Content::Servers(servers) => {
+                        servers.into_iter().for_each(|server| add(&mut spelling.servers, server))
+                    }
+                    Content::Includes(names) => includes.extend(names.into_iter().map(|name| (name, steps + 1))),
+                }
+            }
+            includes.retain(|(name, steps)| !seen.contains(name) && *steps <= limits::ALIAS_STEPS);
+            let Some((name, steps)) = includes.pop_front().filter(|_| seen.len() < limits::DELEG_INCLUDES) else {
+                break;
+            };
+            // With servers in hand, a dead include is not worth the client's wait.
+            let context = if spelling.servers.is_empty() { self.clone() } else { self.within(limits::ALIAS_GRACE) };
+            let outcome = context.lookup(&Question::new(&name, Rtype::DELEGPARAM)).await;
+            spelling.ttl =
+                spelling.ttl.min(outcome.as_ref().map_or(limits::DELEG_RETRY_SECONDS, |answer| answer.ttl()));
+            next = outcome
+                .as_ref()
+                .ok()
+                .and_then(|answer| Some((answer.data(Rtype::DELEGPARAM)?.clone(), steps + cname_count(answer))));
+            failure = outcome.err().or(failure);
+            seen.push(name);
+        }
+        if spelling.servers.is_empty() {
+            return Err(failure.map_or_else(|| Cause::NoServer.at(child), |failure| failure.settled()));
+        }
+        Ok(Some(spelling))
+    }
+
+    /// In a signed parent the records must be signed, and with the ADT flag an NSEC record must say whether there are
+    /// any. Returns the TTL that the signature allows.
+    async fn check_deleg(
+        &self,
+        referral: &Message,
+        parent: &Arc<Cut>,
+        child: &Name,
+        records: Option<&RRset>,
+    ) -> Result<Option<u32>> {
+        let above = child.parent();
+        let (Basis::Chain { zone, ds }, _) = self.basis(parent, &above) else { return Ok(None) };
+        let signed = records
+            .into_iter()
+            .chain(RRset::find(&referral.authority, child, Rtype::DS))
+            .chain(proofs_in(referral, zone));
+        let ZoneKeys::Signed(keys) =
+            self.keys_for(parent, (zone, ds), signer_of(signed, zone, &above).as_ref(), &above).await?
+        else {
+            return Ok(None);
+        };
+        let bogus = |bogus| Err(Cause::Bogus(bogus).at(keys.zone()));
+        let verified = match records {
+            Some(records) => self.verify(&keys, records).await?.ok(),
+            None => None,
+        };
+        if verified.as_ref().is_some_and(|verified| verified.security().is_none()) {
+            return bogus(Bogus::UnprovenExpansion);
+        }
+        if keys.promises_delegation_proofs() {
+            let (proofs, may_hash) = (self.verify_proofs(&keys, referral).await?, || self.spend(Cost::Nsec3Hash));
+            let proofs = self.proofs(keys.zone(), &proofs, &may_hash);
+            // A proof that the type is there shows itself by contradicting its denial.
+            match (proofs.deny(child, Rtype::DELEG), records) {
+                (Ok(_), None) | (Err(Bogus::Contradiction), Some(_)) => {}
+                (Err(Bogus::TooCostly), _) => return bogus(Bogus::TooCostly),
+                _ => return bogus(Bogus::TamperedReferral),
+            }
+        }
+        Ok(verified.map(|verified| verified.rrset().ttl))
+    }
+}
+
+/// The list is a set, so that repeats cannot aim more queries at one server.
+fn add(servers: &mut Vec<Server>, server: Server) {
+    let is_kind = |held: &&Server| held.name.is_root() == server.name.is_root();
+    let room = if server.name.is_root() { 2 * limits::SERVER_NAMES } else { limits::SERVER_NAMES };
+    if !servers.contains(&server) && servers.iter().filter(is_kind).count() < room {
+        servers.push(server);
+    }
+}

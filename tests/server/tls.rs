@@ -1,0 +1,62 @@
+//! Certificates from openssl, and the TLS settings of the tests' own clients and servers.
+
+use std::sync::Arc;
+
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use zonecut_tests::real::{PATIENCE, Site, shell};
+
+pub fn in_folder(site: &Site, line: &str) -> String {
+    shell(&format!("cd {}; {line}", site.path("").display()))
+}
+
+/// Writes `STEM.pem`, with the authority's `ca.pem` behind it, and `STEM.key`.
+pub fn issue(site: &Site, stem: &str, host: &str) {
+    let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+    let own =
+        format!("-subj /CN={stem} -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:{host},IP:127.0.0.1");
+    in_folder(site, &format!("[ -e ca.pem ] || {new} -subj /CN=authority -keyout ca.key -out ca.pem"));
+    in_folder(
+        site,
+        &format!("{new} {own} -CA ca.pem -CAkey ca.key -keyout {stem}.key -out {stem}.pem; cat ca.pem >> {stem}.pem"),
+    );
+}
+
+pub fn server_config(site: &Site, stem: &str, alpn: &str) -> Arc<ServerConfig> {
+    let chain = CertificateDer::pem_file_iter(site.path(&format!("{stem}.pem"))).unwrap().map(Result::unwrap).collect();
+    let key = PrivateKeyDer::from_pem_file(site.path(&format!("{stem}.key"))).unwrap();
+    let mut config = ServerConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .unwrap();
+    config.alpn_protocols = vec![alpn.into()];
+    Arc::new(config)
+}
+
+pub fn client_config(site: &Site, alpn: &str) -> Arc<ClientConfig> {
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(site.path("ca.pem")).unwrap()).unwrap();
+    let mut config = ClientConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    config.alpn_protocols = vec![alpn.into()];
+    Arc::new(config)
+}
+
+pub fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
+}
+
+pub fn block_on<T>(work: impl Future<Output = T>) -> T {
+    runtime().block_on(async { tokio::time::timeout(PATIENCE, work).await }).expect("it ends")
+}
+
+pub fn framed(message: &[u8]) -> Vec<u8> {
+    [&(message.len() as u16).to_be_bytes(), message].concat()
+}

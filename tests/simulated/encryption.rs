@@ -1,0 +1,99 @@
+//! Which transport is used, by offer and policy.
+
+use zonecut_resolver::{Encryption, Transport};
+use zonecut_tests::{Offer, Tree, World};
+
+use crate::{SHOP, WWW, shop};
+
+fn offering(params: &str, policy: Encryption) -> World {
+    let mut world = shop(None, "");
+    world.configure(|settings| settings.encryption = policy);
+    world.host(SHOP, 2, &[2]);
+    world.add_deleg(SHOP, &format!("IDELEG {} {params}", Tree::service(1, SHOP, 2)));
+    world
+}
+
+fn ways(world: &mut World) -> Vec<String> {
+    let sent = world.sent().into_iter().filter(|sent| sent.host <= 2);
+    sent.map(|sent| format!("{}:{}", sent.endpoint.transport, sent.endpoint.address.port())).collect()
+}
+
+#[test]
+fn the_first_usable_offer_is_taken_on_its_port() {
+    let cases = [
+        ("alpn=dot,doq", Transport::Dot, 853),
+        ("alpn=foo,doq port=8853", Transport::Doq, 8853),
+        ("alpn=h3,h2 dohpath=/q{?dns}", Transport::Doh3, 443),
+        ("alpn=h2,dot port=25", Transport::Dot, 853),
+        ("alpn=h2 dohpath=/q{?dns} mandatory=alpn,dohpath", Transport::Doh, 443),
+        ("alpn=foo port=8853", Transport::Udp, 53),
+    ];
+    for ((params, transport, port), policy) in
+        cases.into_iter().flat_map(|case| [(case, Encryption::Opportunistic), (case, Encryption::Strict)])
+    {
+        let mut world = offering(params, policy);
+        world.offer(2, transport, port, Offer::Sound);
+        assert_eq!(
+            (world.ask(WWW), ways(&mut world)),
+            ("192.0.2.2".into(), vec![format!("{transport}:{port}")]),
+            "{params}"
+        );
+    }
+}
+
+#[test]
+fn opportunistic_takes_any_certificate_and_strict_names_a_bad_one() {
+    for (policy, expected) in
+        [(Encryption::Opportunistic, ""), (Encryption::Strict, "has no certificate that the strict policy accepts")]
+    {
+        let mut world = offering("alpn=dot", policy);
+        world.offer(2, Transport::Dot, 853, Offer::BadCertificate);
+        let reply = world.reply(WWW);
+        assert!(reply.explanation().ends_with(expected) && reply.answer.is_empty() != expected.is_empty());
+        assert_eq!(ways(&mut world), ["dot:853"]);
+    }
+}
+
+#[test]
+fn a_closed_or_mute_offer_falls_back_once_and_is_remembered() {
+    for is_mute in [false, true] {
+        let mut world = offering("alpn=dot port=8853", Encryption::Opportunistic);
+        if is_mute {
+            world.offer(2, Transport::Dot, 8853, Offer::Mute);
+        }
+        assert!(world.reply(WWW).waited_millis < 1500);
+        assert_eq!(world.ask("h0.shop.example"), "192.0.2.2");
+        assert_eq!(ways(&mut world), ["dot:8853", "udp:53", "udp:53"]);
+        world.offer(2, Transport::Dot, 8853, Offer::Sound);
+        world.skip(900);
+        world.ask("h1.shop.example");
+        assert_eq!(ways(&mut world), ["dot:8853"]);
+    }
+}
+
+#[test]
+fn many_mute_offers_cost_one_wait() {
+    let mut world = offering("alpn=dot,doq,h2,h3 dohpath=/q{?dns}", Encryption::Opportunistic);
+    for transport in [Transport::Dot, Transport::Doq, Transport::Doh, Transport::Doh3] {
+        world.offer(2, transport, transport.default_port(), Offer::Mute);
+    }
+    assert!(world.reply(WWW).waited_millis < 1500);
+}
+
+#[test]
+fn there_is_no_fallback_where_policy_or_record_forbids_it_and_off_uses_port_53() {
+    let cases = [
+        ("alpn=dot", Encryption::Strict),
+        ("alpn=dot no-default-alpn", Encryption::Opportunistic),
+        ("alpn=dot mandatory=alpn", Encryption::Opportunistic),
+    ];
+    for (params, policy) in cases {
+        let mut world = offering(params, policy);
+        assert_eq!(
+            (world.ask(WWW), ways(&mut world)),
+            ("SERVFAIL NO_REACHABLE_AUTHORITY".into(), vec!["dot:853".into()])
+        );
+        let mut world = offering(&format!("{params} port=8853"), Encryption::Off);
+        assert_eq!((world.ask(WWW), ways(&mut world)), ("192.0.2.2".into(), vec!["udp:53".into()]));
+    }
+}
