@@ -8,6 +8,7 @@ use quinn::crypto::rustls::QuicServerConfig;
 use rustls::{HandshakeKind, ServerConfig};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::server::TlsStream;
 use zonecut_tests::real::{Site, exchange, sealed};
 use zonecut_tests::{Chain, Key, Tree, Zones};
 use zonecut_wire::Message;
@@ -62,10 +63,14 @@ impl Relay {
     }
 
     async fn over_tls(self, stream: TcpStream, tls: Arc<ServerConfig>, alpn: &str) -> Outcome {
-        let mut stream = tokio_rustls::TlsAcceptor::from(tls).accept(stream).await?;
+        let stream = tokio_rustls::TlsAcceptor::from(tls).accept(stream).await?;
         let is_resumed = stream.get_ref().1.handshake_kind() == Some(HandshakeKind::Resumed);
         self.events.lock().unwrap().push(if is_resumed { "resumed" } else { "connection" });
-        while alpn == "dot" {
+        if alpn == "dot" { self.over_dot(stream).await } else { self.over_http2(stream).await }
+    }
+
+    async fn over_dot(self, mut stream: TlsStream<TcpStream>) -> Outcome {
+        loop {
             let mut query = vec![0; stream.read_u16().await?.into()];
             stream.read_exact(&mut query).await?;
             stream.write_all(&framed(&self.answer(&query))).await?;
@@ -73,6 +78,9 @@ impl Relay {
                 return Ok(stream.shutdown().await?);
             }
         }
+    }
+
+    async fn over_http2(self, stream: TlsStream<TcpStream>) -> Outcome {
         let mut connection = h2::server::handshake(stream).await?;
         while let Some((mut request, mut sender)) = connection.accept().await.transpose()? {
             assert_eq!(request.uri(), &*format!("https://{HOST}/q"));
@@ -88,12 +96,19 @@ impl Relay {
     async fn over_quic(self, incoming: quinn::Incoming, alpn: &str) -> Outcome {
         let connection = incoming.await?;
         self.events.lock().unwrap().push("connection");
-        while alpn == "doq" {
+        if alpn == "doq" { self.over_doq(connection).await } else { self.over_http3(connection).await }
+    }
+
+    async fn over_doq(self, connection: quinn::Connection) -> Outcome {
+        loop {
             let (mut sender, mut receiver) = connection.accept_bi().await?;
             let query = receiver.read_to_end(4096).await?;
             assert_eq!(query[2..4], [0, 0], "the ID");
             sender.write_all(&framed(&self.answer(&query[2..]))).await?;
         }
+    }
+
+    async fn over_http3(self, connection: quinn::Connection) -> Outcome {
         let mut http = h3::server::Connection::<_, Bytes>::new(h3_quinn::Connection::new(connection)).await?;
         while let Some(request) = http.accept().await? {
             let (request, mut stream) = request.resolve_request().await?;

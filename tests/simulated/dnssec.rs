@@ -5,7 +5,9 @@ use zonecut_wire::{Flags, Message, RRset, RdataList, Rtype};
 
 use crate::{SHOP, SIGNED, WWW, shop};
 
-fn tamper(world: &World, host: u8, rtype: Rtype, change: fn(&mut RRset)) {
+type Change = fn(&mut RRset);
+
+fn tamper(world: &World, host: u8, rtype: Rtype, change: Change) {
     world.script(host, move |_, reply| {
         reply.answer.iter_mut().chain(&mut reply.authority).filter(|rrset| rrset.rtype == rtype).for_each(change);
         Verdict::Send
@@ -55,7 +57,7 @@ fn breaking_any_link_is_bogus_and_names_its_zone() {
         (1, Rtype::DNSKEY, "zone shop.example.,"),
         (1, Rtype::A, "zone shop.example.,"),
     ];
-    let breaks: [(fn(&mut RRset), &str); 3] = [
+    let breaks: [(Change, &str); 3] = [
         (|rrset| flip_last_bit(&mut rrset.signatures), "SERVFAIL DNSSEC_BOGUS"),
         (|rrset| rrset.signatures = RdataList::default(), "SERVFAIL RRSIGS_MISSING"),
         (|rrset| flip_last_bit(&mut rrset.data), "SERVFAIL DNS"),

@@ -180,7 +180,9 @@ impl World {
                 message: Message::parse(bytes).expect("a well-formed reply"),
                 waited_millis: (network.now() - began) / 1000,
             };
-            _ = sender.take().map(|sender| sender.send(reply));
+            if let Some(sender) = sender.take() {
+                _ = sender.send(reply);
+            }
         };
         if served.reply_len > 0 {
             deliver(&self.buffer[..served.reply_len]);

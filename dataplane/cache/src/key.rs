@@ -29,14 +29,17 @@ impl Key {
     /// Makes this the key of the answer to a checked question section.
     #[inline]
     pub fn set_question(&mut self, question: &[u8]) {
-        let name_len = question.len() - 4;
-        self.len = name_len + 2;
-        self.bytes[..name_len].copy_from_slice(&question[..name_len]);
-        // Whole blocks become vector instructions. What lies past the name is overwritten or never read.
-        for block in self.bytes.as_chunks_mut::<16>().0.iter_mut().take(name_len.div_ceil(16)) {
-            *block = block.map(|byte| byte.to_ascii_lowercase());
+        let (name, rest) = question.split_at(question.len() - 4);
+        self.len = name.len() + 2;
+        // Whole blocks become vector instructions. The last one overlaps the one before it.
+        let lower = |block: &[u8; 16]| block.map(|byte| byte.to_ascii_lowercase());
+        if let Some(last) = name.last_chunk() {
+            self.bytes.as_chunks_mut().0.iter_mut().zip(name.as_chunks().0).for_each(|(to, from)| *to = lower(from));
+            self.bytes[name.len() - 16..name.len()].copy_from_slice(&lower(last));
+        } else {
+            self.bytes.iter_mut().zip(name).for_each(|(to, from)| *to = from.to_ascii_lowercase());
         }
-        self.bytes[name_len..self.len].copy_from_slice(&question[name_len..self.len]);
+        self.bytes[name.len()..self.len].copy_from_slice(&rest[..2]);
     }
 
     #[inline]

@@ -84,7 +84,7 @@ impl<'a> PackedView<'a> {
     }
 
     /// Copies the records to `out`, `age` seconds older. Returns their length, or `None` if they do not fit.
-    #[inline]
+    #[inline(always)]
     pub fn copy_to(self, out: &mut [u8], with_dnssec: bool, age: u32) -> Option<usize> {
         let mut reader = Reader::new(self.body, 0);
         let mut len = 0;

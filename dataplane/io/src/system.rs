@@ -37,3 +37,10 @@ pub fn use_exact_timers() {
     // SAFETY: this prctl takes a number and no pointer.
     unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1 as libc::c_ulong) };
 }
+
+/// Whether memory that the process touches from now on may come in transparent huge pages.
+pub fn allow_huge_pages(is_allowed: bool) {
+    let unused: libc::c_ulong = 0;
+    // SAFETY: this prctl takes numbers and no pointer.
+    unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, libc::c_ulong::from(!is_allowed), unused, unused, unused) };
+}

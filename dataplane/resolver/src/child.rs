@@ -50,7 +50,7 @@ impl Context {
                 }
                 match context.ask_child(&cut).await {
                     Ok(checked) => context.check_glue(&checked).await,
-                    Err(_) => _ = context.do_without_view(&cut),
+                    Err(_) => context.do_without_view(&cut),
                 }
             });
         }
@@ -58,7 +58,9 @@ impl Context {
 
     /// Strict mode. Returns the cut with the child's view if the question has to be put again, to other servers.
     pub async fn confirm_child(&self, cut: &Arc<Cut>) -> Result<Option<Arc<Cut>>> {
-        let context = self.within(limits::LINGER).checking(true).pursuing(Goal::ChildView(cut.name().clone()));
+        let is_vital = cut.name().label_count() <= 1;
+        let wait = if is_vital { limits::LINGER } else { limits::STRICT_CHILD_WAIT };
+        let context = self.within(wait).checking(true).pursuing(Goal::ChildView(cut.name().clone()));
         let is_first = cut.claim_child_check(self.now(), self.now() + limits::MIN_LEASE_SECONDS * 2);
         if is_first {
             context.prime_ideleg(cut);
@@ -75,7 +77,7 @@ impl Context {
                 Ok(checked.child_side.as_ref().is_some_and(|view| !is_shared(view)).then_some(checked))
             }
             Err(failure) if failure.is_bogus() && !self.errand.is_checking => Ok(None),
-            Err(failure) if cut.name().label_count() <= 1 => {
+            Err(failure) if is_vital => {
                 Err(if failure.is_bogus() { failure } else { Cause::Unconfirmed.at(cut.name()) })
             }
             Err(_) => {

@@ -234,16 +234,12 @@ impl Context {
             }
             Kind::Answer => {
                 let answer = self.read_link(cut, question, heard).await?;
-                let is_foreign = |signature: Rrsig<'_>| {
-                    signature.signer != *zone
-                        || signature.wildcard_encloser(&answer.records[0].name).as_ref() == Some(zone)
+                // Not the parent's word on `_deleg`: a wildcard or DNAME at its apex, or a zone of that name.
+                let first = &answer.records[0];
+                let is_own = |signature: Rrsig<'_>| {
+                    signature.signer == *zone && signature.wildcard_encloser(&first.name).as_ref() != Some(zone)
                 };
-                let is_outside = answer.records[0].name.label_count() < label_depth;
-                if is_outside
-                    || (point.is_signed && !answer.security.is_secure() && answer.records[0].signatures.is_empty())
-                {
-                    return absent(answer.ttl());
-                } else if point.is_signed && Rrsig::all(&answer.records[0]).all(is_foreign) {
+                if first.name.label_count() < label_depth || (point.is_signed && !Rrsig::all(first).any(is_own)) {
                     return absent(answer.ttl());
                 } else if point.is_signed {
                     self.note_presence(cut, zone, Presence::Present, answer.ttl());

@@ -40,6 +40,8 @@ pub const MIN_LEASE_SECONDS: u32 = 5;
 pub const LEASE_JITTER_PERCENT: u32 = 10;
 /// A child that gave no NS records is asked again after this, and no child more often than this for its addresses.
 pub const CHILD_RETRY_SECONDS: u32 = 300;
+/// How long strict revalidation holds an answer for the NS records of a child that it can do without.
+pub const STRICT_CHILD_WAIT: Micros = 2 * SECOND;
 /// Labels below a signed zone that are searched for a cut which its servers hide by serving both sides.
 pub const HIDDEN_CUT_LABELS: usize = 8;
 /// A denial needs three records, and a referral with IDELEG evidence a few more.

@@ -41,7 +41,7 @@ impl<'a> Content<'a> {
 }
 
 /// Returns the reply's length. `out` must hold 512 bytes. Records that do not fit are all left out, with TC set.
-#[inline]
+#[inline(always)]
 pub fn write_reply(query: &Query<'_>, content: &Content<'_>, limit: Limit, out: &mut [u8]) -> usize {
     let size = match limit {
         Limit::Datagram => query.edns.map_or(0, |edns| usize::from(edns.udp_size)).max(PLAIN_UDP_SIZE).min(out.len()),

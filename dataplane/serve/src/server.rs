@@ -58,11 +58,13 @@ impl Server {
                 match moment.admit(datagram.query, datagram.peer.address.ip(), Limit::Datagram, datagram.reply) {
                     Ok(query) => {
                         key.set_question(query.question);
-                        admitted.push((index, query, answers.prepare(key, &guard)));
+                        admitted.push((index, query, 0));
                     }
                     Err(reply_len) => datagram.reply_len = reply_len,
                 }
             }
+            // Hashed apart, since a key that was written a moment ago is slow to read in other pieces.
+            admitted.iter_mut().for_each(|(index, _, hash)| *hash = answers.prepare(&self.keys[*index], &guard));
             admitted.iter().for_each(|(_, _, hash)| answers.prefetch(*hash, &guard));
             for (index, query, hash) in &admitted {
                 let datagram = &mut group[*index];
@@ -91,7 +93,7 @@ impl Server {
 
 impl Moment<'_> {
     /// The error is the length of the refusal, which is 0 for silence.
-    #[inline]
+    #[inline(always)]
     fn admit<'q>(&self, bytes: &'q [u8], client: IpAddr, limit: Limit, out: &mut [u8]) -> Result<Query<'q>, usize> {
         match Query::parse(bytes) {
             Ok(query) if self.access.allows(client) && objection(&query).is_none() => Ok(self.as_understood(query)),
@@ -134,7 +136,7 @@ impl Moment<'_> {
     }
 
     /// The reply's length, and whether the entry is to be refreshed.
-    #[inline]
+    #[inline(always)]
     fn hit(
         &self,
         query: &Query<'_>,
@@ -154,9 +156,7 @@ impl Moment<'_> {
         let content = Content::answer(cached.rcode(), cached.security(), cached.packed, cached.age(self.now));
         let reply_len = write_reply(query, &content, limit, out);
         self.counters.count(Counter::CacheHits);
-        if Header::parse(out).is_some_and(|header| header.flags.has(Flags::TC)) {
-            self.counters.count(Counter::RepliesTruncated);
-        }
+        count_truncation(out, self.counters);
         Some((reply_len, self.settings.prefetch && cached.is_near_expiry(self.now) && cached.claim_refresh()))
     }
 
@@ -181,5 +181,12 @@ fn objection(query: &Query<'_>) -> Option<(Rcode, Ede, &'static str)> {
         Rtype::AXFR | Rtype::IXFR => Some((Rcode::REFUSED, Ede::NOT_SUPPORTED, "there are no zones to transfer")),
         Rtype(0 | 128..=254) | Rtype::OPT => Some((Rcode::NOTIMP, Ede::NOT_SUPPORTED, "this is no type of data")),
         _ => None,
+    }
+}
+
+#[inline]
+pub fn count_truncation(reply: &[u8], counters: &Counters) {
+    if Header::parse(reply).is_some_and(|header| header.flags.has(Flags::TC)) {
+        counters.count(Counter::RepliesTruncated);
     }
 }

@@ -168,18 +168,16 @@ impl<'g, V: Value> Index<'g, V> {
 
     #[inline]
     pub fn prefetch_bucket(&self, hash: u64) {
-        prefetch(&raw const self.0[self.choices(hash)[0]]);
+        self.choices(hash).into_iter().for_each(|choice| prefetch(&raw const self.0[choice]));
     }
 
     #[inline]
     pub fn prefetch_entry(&self, hash: u64) {
-        let [first, second] = self.choices(hash).map(|choice| &self.0[choice]);
-        match first.0.get(Self::tagged(first, hash).trailing_zeros() as usize) {
-            Some(word) => {
-                let entry = ptr::without_provenance::<u8>((word.load(Relaxed) & ADDRESS_MASK) as usize);
-                [0, 64, 111].into_iter().for_each(|offset| prefetch(entry.wrapping_add(offset)));
-            }
-            None => prefetch(ptr::from_ref(second)),
+        let tagged_word =
+            |choice: usize| self.0[choice].0.get(Self::tagged(&self.0[choice], hash).trailing_zeros() as usize);
+        if let Some(word) = self.choices(hash).into_iter().find_map(tagged_word) {
+            let entry = ptr::without_provenance::<u8>((word.load(Relaxed) & ADDRESS_MASK) as usize);
+            [0, 64, 111].into_iter().for_each(|offset| prefetch(entry.wrapping_add(offset)));
         }
     }
 }

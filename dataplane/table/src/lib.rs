@@ -56,7 +56,7 @@ impl<V: Value> Table<V> {
         (hash >> 32) as usize & (self.indexes.len() - 1)
     }
 
-    /// First step of a batched lookup: starts loading the key's bucket.
+    /// First step of a batched lookup: starts loading the key's buckets.
     #[inline]
     pub fn prefetch_bucket(&self, hash: u64, guard: &Guard) {
         self.indexes[self.shard_of(hash)].load(guard).prefetch_bucket(hash);

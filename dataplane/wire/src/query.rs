@@ -19,7 +19,7 @@ pub enum BadQuery<'a> {
 }
 
 impl<'a> Query<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, BadQuery<'a>> {
         let header = Header::parse(bytes).filter(|header| !header.flags.has(Flags::QR)).ok_or(BadQuery::Ignore)?;
         let mut query = Self { id: header.id, flags: header.flags, question: &[], edns: None };
@@ -35,13 +35,21 @@ impl<'a> Query<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn read_body(&mut self, header: &Header, bytes: &'a [u8]) -> Option<()> {
         let mut reader = Reader::new(bytes, HEADER_LEN);
         match header.questions {
             0 => {}
             1 => self.question = reader.bytes(Name::measure(reader.rest())? + 4).ok()?,
             _ => return None,
+        }
+        // Nearly every query ends with nothing but an OPT record without options.
+        if let (1, 0, 0, 1, &[0, 0, 41, size_high, size_low, upper_rcode, version, high, low, 0, 0]) =
+            (header.questions, header.answers, header.authorities, header.additionals, reader.rest())
+        {
+            let (udp_size, flags) = (u16::from_be_bytes([size_high, size_low]), u16::from_be_bytes([high, low]));
+            self.edns = Some(Edns { udp_size, upper_rcode, version, flags });
+            return Some(());
         }
         for _ in 0..u32::from(header.answers) + u32::from(header.authorities) {
             reader.record().ok().filter(|record| record.rtype != Rtype::OPT)?;

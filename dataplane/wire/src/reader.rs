@@ -151,7 +151,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn record(&mut self) -> Result<RecordView<'a>, WireError> {
         let owner_at = self.at;
         self.skip_name()?;

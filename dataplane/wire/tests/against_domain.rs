@@ -119,7 +119,7 @@ proptest! {
         let mut builder = MessageBuilder::new_vec().question();
         builder.push((TheirName::from_octets(wire.clone()).unwrap(), iana::Rtype::from_int(rtype))).unwrap();
         let mut builder = builder.additional();
-        builder.opt(|opt| { opt.set_udp_payload_size(size); opt.set_dnssec_ok(wants_dnssec); opt.padding(noise.len() as u16) }).unwrap();
+        builder.opt(|opt| { opt.set_udp_payload_size(size); opt.set_dnssec_ok(wants_dnssec); if size % 2 == 0 { opt.padding(noise.len() as u16) } else { Ok(()) } }).unwrap();
         let bytes = builder.finish();
         let query = Query::parse(&bytes).unwrap();
         prop_assert_eq!((query.name(), query.rtype().0, query.wants_dnssec()), (&wire[..], rtype, wants_dnssec));

@@ -180,13 +180,11 @@ impl Worker {
         let resolved = Arc::new(resolved);
         for waiter in waiters {
             match waiter {
-                Waiter::Datagram(peer, asker) => {
-                    self.runtime
-                        .sockets
-                        .io
-                        .borrow_mut()
-                        .send(peer, |out| asker.write_reply(&resolved, Limit::Datagram, out));
-                }
+                Waiter::Datagram(peer, asker) => self.runtime.sockets.io.borrow_mut().send(peer, |out| {
+                    let len = asker.write_reply(&resolved, Limit::Datagram, out);
+                    zonecut_serve::count_truncation(out, &self.resolver.counters);
+                    len
+                }),
                 Waiter::Stream(_, sender) => _ = sender.send(resolved.clone()),
             }
         }

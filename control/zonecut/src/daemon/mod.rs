@@ -2,6 +2,7 @@
 
 mod commands;
 mod listen;
+mod memory;
 mod threads;
 mod trust;
 
@@ -43,6 +44,7 @@ pub fn commons_for(config: &Config) -> Arc<Commons> {
 }
 
 pub fn run(file: Option<PathBuf>, listen: Vec<SocketAddr>) -> Result<()> {
+    memory::put_off_huge_pages()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     LocalSet::new().block_on(&runtime, async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
