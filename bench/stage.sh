@@ -50,13 +50,15 @@ sign() {
 }
 
 # Takes an address, and zones with their files on standard input.
+nsd_config() {
+  printf 'server:\nip-address: %s\nzonesdir: "%s"\nxfrdir: "%s"\nrrl-ratelimit: 0\nminimal-responses: yes\n' "$1" "$work" "$work"
+  printf '%s: ""\n' username database pidfile xfrdfile zonelistfile
+  printf 'remote-control:\ncontrol-enable: no\n'
+  awk '{ printf "zone:\nname: \"%s\"\nzonefile: \"%s\"\n", $1, $2 }'
+}
+
 start_nsd() {
-  {
-    printf 'server:\nip-address: %s\nzonesdir: "%s"\nxfrdir: "%s"\nrrl-ratelimit: 0\nminimal-responses: yes\n' "$1" "$work" "$work"
-    printf '%s: ""\n' username database pidfile xfrdfile zonelistfile
-    printf 'remote-control:\ncontrol-enable: no\n'
-    awk '{ printf "zone:\nname: \"%s\"\nzonefile: \"%s\"\n", $1, $2 }'
-  } >"nsd-$1.conf"
+  nsd_config "$1" >"nsd-$1.conf"
   taskset -c "$other_cpu" nsd -d -c "nsd-$1.conf" 2>>log &
 }
 

@@ -1,5 +1,6 @@
 //! The real binary, against NSD and real clients. A test that uses the network has a namespace of its own.
 
+mod authority;
 mod clients;
 mod commands;
 mod config;
@@ -9,11 +10,13 @@ mod load;
 mod tls;
 mod trust;
 mod xdp;
+mod zones;
 
 use zonecut_tests::Chain;
 use zonecut_tests::real::Site;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_zonecut");
+const NSEC3: Chain = Chain::Nsec3 { iterations: 1 };
 const WWW: &str = "www.shop.example";
 const SHOP: &str = "shop.example";
 

@@ -133,7 +133,7 @@ impl Site {
                 "server:\nip-address: {address}\nzonesdir: {folder:?}\nxfrdir: {folder:?}\n{}",
                 unused.concat()
             );
-            config += "rrl-ratelimit: 0\nrrl-size: 1\nxfrd-tcp-max: 1\nxfrd-tcp-pipeline: 1\nremote-control:\ncontrol-enable: no\n";
+            config += "rrl-ratelimit: 0\nrrl-size: 1\nminimal-responses: yes\nxfrd-tcp-max: 1\nxfrd-tcp-pipeline: 1\nremote-control:\ncontrol-enable: no\n";
             for (number, (zone, text)) in zones.iter().enumerate() {
                 fs::write(folder.join(number.to_string()), text).expect("a scratch file");
                 config += &format!("zone:\nname: \"{zone}\"\nzonefile: \"{number}\"\n");

@@ -168,8 +168,14 @@ impl World {
         let (shared, began, access) =
             (&self.resolver.shared, self.now(), Access::new(&["0.0.0.0/0".parse().expect("a network")]));
         let (settings, counters) = (shared.settings.load(), &self.resolver.counters);
-        let moment =
-            Moment { cache: &shared.cache, settings: &settings, access: &access, counters, now: seconds(began) };
+        let moment = Moment {
+            cache: &shared.cache,
+            settings: &settings,
+            access: &access,
+            counters,
+            authority: None,
+            now: seconds(began),
+        };
         let served =
             self.server.serve_one(&moment, &query(text).to_bytes(), Ipv4Addr::LOCALHOST.into(), &mut self.buffer);
         shared.wake_control_for_renewals();

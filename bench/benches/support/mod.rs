@@ -70,7 +70,14 @@ impl Filled {
     pub fn serve(&self, batches: u64) -> Duration {
         let (settings, counters, access) =
             (Settings::default(), Counters::default(), Access::new(&["127.0.0.0/8".parse().expect("a network")]));
-        let moment = Moment { cache: &self.cache, settings: &settings, access: &access, counters: &counters, now: 1 };
+        let moment = Moment {
+            cache: &self.cache,
+            settings: &settings,
+            access: &access,
+            counters: &counters,
+            authority: None,
+            now: 1,
+        };
         let peer = Peer { address: (Ipv4Addr::LOCALHOST, 1000).into(), local: None, listener: 0 };
         let (mut server, mut replies) = (zonecut_serve::Server::default(), vec![[0; MAX_REPLY]; BATCH]);
         let mut batch: Vec<_> =

@@ -1,5 +1,21 @@
-//! The authoritative side of the DNS: master files.
+//! The authoritative side: master files, checking, deriving and signing zones, and answering from them.
 #![forbid(unsafe_code)]
 
+mod answer;
+mod catalog;
+mod check;
+mod derive;
+mod ideleg;
+mod keys;
 pub mod master;
+mod rate;
+mod sign;
 pub mod text;
+mod zone;
+
+pub use catalog::Catalog;
+pub use check::{Finding, check};
+pub use derive::{add_wildcard, derive_ideleg, derive_ns};
+pub use keys::{Algorithm, SigningKey};
+pub use sign::{Denials, sign};
+pub use zone::Zone;

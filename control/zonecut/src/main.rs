@@ -4,16 +4,18 @@
 mod config;
 mod ctl;
 mod daemon;
+mod demo;
 mod log;
 mod trace;
+mod zone;
 
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use config::Config;
+use clap::{Args, Parser, Subcommand};
+use config::{Config, Role};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -28,19 +30,39 @@ struct Arguments {
     command: Command,
 }
 
+#[derive(Args)]
+struct Server {
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Listen here instead of where the config says; may be repeated
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    listen: Vec<SocketAddr>,
+    /// Also log each query that fails
+    #[arg(short, long)]
+    verbose: bool,
+}
+
 #[derive(Subcommand)]
 enum Command {
     /// Run the resolver in the foreground
-    Serve {
-        #[arg(long, value_name = "FILE")]
-        config: Option<PathBuf>,
-        /// Listen here instead of where the config says; may be repeated
-        #[arg(long, value_name = "ADDRESS:PORT")]
-        listen: Vec<SocketAddr>,
-        /// Also log each query that fails
-        #[arg(short, long)]
-        verbose: bool,
+    Serve(Server),
+    /// See IDELEG and revalidation at work in a small tree on loopback
+    Demo {
+        /// Stay up afterwards, and print dig lines to try
+        #[arg(long)]
+        serve: bool,
     },
+    /// Serve zones, with IDELEG in their referrals
+    Authority {
+        #[command(flatten)]
+        server: Server,
+        /// Beside those of the config
+        #[arg(value_name = "ZONE_FILE")]
+        zones: Vec<PathBuf>,
+    },
+    /// Check, build and sign zone files
+    #[command(subcommand)]
+    Zone(zone::Command),
     /// Check a config and the files that it names
     Check { file: PathBuf },
     /// Talk to a running resolver
@@ -65,14 +87,21 @@ fn print(text: &str) -> Result<()> {
     }
 }
 
+fn serve(role: Role, server: Server) -> Result<()> {
+    let _log = log::start(server.verbose)?;
+    daemon::run(role, server.config, server.listen)
+}
+
 fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Serve { config, listen, verbose } => {
-            let _log = log::start(verbose)?;
-            daemon::run(config, listen)?;
+        Command::Serve(server) => serve(Role::Resolver, server)?,
+        Command::Authority { server, zones } => serve(Role::Authority(zones), server)?,
+        Command::Demo { serve } => demo::run(serve)?,
+        Command::Zone(command) => {
+            Some(zone::run(&command)?).filter(|said| !said.is_empty()).map_or(Ok(()), |said| print(&said))?
         }
         Command::Check { file } => {
-            let config = Config::load(Some(&file))?;
+            let config = Config::load(Some(&file), &Role::Authority(Vec::new()))?;
             config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
             print(&format!("{} is usable: {}", file.display(), config.summary()))?;
         }

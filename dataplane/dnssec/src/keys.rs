@@ -201,7 +201,7 @@ impl Check<'_> {
 }
 
 /// RFC 4034, section 3.1.8.1.
-fn signed_data(rrset: &RRset, owner: &Name, signature: &Rrsig<'_>) -> Vec<u8> {
+pub fn signed_data(rrset: &RRset, owner: &Name, signature: &Rrsig<'_>) -> Vec<u8> {
     let mut records: Vec<_> = rrset.data.iter().map(|data| rdata::canonical(rrset.rtype, data)).collect();
     records.sort_unstable();
     records.dedup();

@@ -14,7 +14,7 @@ mod verdict;
 
 pub use anchors::{Anchors, Trust};
 pub use denial::{Absence, Denial, Proofs};
-pub use keys::{Check, EntryPoints, KeySet, Verified};
+pub use keys::{Check, EntryPoints, KeySet, Verified, signed_data};
 pub use nsec3::{MAX_NSEC3_ITERATIONS, Nsec3Params};
 pub use rollover::{KeyState, TrackedKey, TrustPoint};
 pub use verdict::{Bogus, Secure, Security, Weakness};

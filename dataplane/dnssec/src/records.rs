@@ -15,7 +15,7 @@ pub struct Rrsig<'a> {
     pub signer: Name,
     /// The fields before the signer's name.
     pub(crate) fixed: &'a [u8],
-    pub(crate) signature: &'a [u8],
+    pub signature: &'a [u8],
 }
 
 impl<'a> Rrsig<'a> {

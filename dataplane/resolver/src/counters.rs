@@ -32,6 +32,7 @@ counters! {
     CacheMisses = "cache_misses",
     Prefetches = "prefetches",
     RepliesTruncated = "replies_truncated",
+    RepliesLimited = "replies_limited",
     RepliesUnsent = "replies_unsent",
     AnswersSecure = "answers_secure",
     AnswersBogus = "answers_bogus",

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 use zonecut_cache::{Cut, Guard, Offers, Server, Source, Topic};
+use zonecut_wire::codes::DNS_PORT;
 use zonecut_wire::{Name, Question, Rtype};
 
 use crate::candidate::{Candidate, Rank, Tier, ways};
@@ -122,7 +123,7 @@ impl Roster {
             for (preference, (transport, port)) in
                 (0..).zip(ways(route.port, route.offers.as_deref(), context.settings().encryption))
             {
-                let address = SocketAddr::new(ip, port);
+                let address = SocketAddr::new(ip, if port == DNS_PORT { context.settings().server_port } else { port });
                 if self.candidates.iter().any(|held| held.address == address && held.transport == transport) {
                     continue;
                 }

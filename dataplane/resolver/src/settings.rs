@@ -1,6 +1,7 @@
 use std::net::IpAddr;
 
 use zonecut_dnssec::Anchors;
+use zonecut_wire::codes::DNS_PORT;
 use zonecut_wire::{Name, RdataList, Rtype};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +32,8 @@ pub struct Settings {
     pub ipv4: bool,
     pub ipv6: bool,
     pub query_loopback: bool,
+    /// Stands in for port 53, in a tree that runs without privileges.
+    pub server_port: u16,
     pub qname_minimisation: bool,
     pub randomize_case: bool,
     pub special_use_names: bool,
@@ -57,6 +60,7 @@ impl Default for Settings {
             ipv4: true,
             ipv6: true,
             query_loopback: false,
+            server_port: DNS_PORT,
             qname_minimisation: true,
             randomize_case: false,
             special_use_names: true,

@@ -9,4 +9,4 @@ mod server;
 pub use access::Access;
 pub use miss::{Asker, Miss, Resolved, Subject};
 pub use reply::{Content, Limit, write_reply};
-pub use server::{Moment, Served, Server, count_truncation};
+pub use server::{Authority, Moment, Served, Server, count_truncation};

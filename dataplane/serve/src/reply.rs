@@ -18,6 +18,16 @@ pub enum Limit {
     Stream,
 }
 
+impl Limit {
+    #[inline]
+    pub fn size_for(self, query: &Query<'_>, room: usize) -> usize {
+        match self {
+            Self::Datagram => query.edns.map_or(0, |edns| usize::from(edns.udp_size)).max(PLAIN_UDP_SIZE).min(room),
+            Self::Stream => room,
+        }
+    }
+}
+
 pub struct Content<'a> {
     pub rcode: Rcode,
     pub is_secure: bool,
@@ -43,10 +53,7 @@ impl<'a> Content<'a> {
 /// Returns the reply's length. `out` must hold 512 bytes. Records that do not fit are all left out, with TC set.
 #[inline(always)]
 pub fn write_reply(query: &Query<'_>, content: &Content<'_>, limit: Limit, out: &mut [u8]) -> usize {
-    let size = match limit {
-        Limit::Datagram => query.edns.map_or(0, |edns| usize::from(edns.udp_size)).max(PLAIN_UDP_SIZE).min(out.len()),
-        Limit::Stream => out.len(),
-    };
+    let size = limit.size_for(query, out.len());
     let opt_len = if query.edns.is_some() { Edns::RECORD_LEN } else { 0 };
     let with_dnssec = query.wants_dnssec();
     let mut len = HEADER_LEN + query.question.len();

@@ -16,12 +16,19 @@ use crate::{Access, Content, Limit, Miss, write_reply};
 /// About as many loads as a processor keeps in flight.
 const LOOKAHEAD: usize = 32;
 
+/// Answers from zones of its own, in place of the cache and the resolver.
+pub trait Authority: Send + Sync {
+    /// Returns the reply's length, which is 0 for silence.
+    fn respond(&self, moment: &Moment<'_>, query: &[u8], client: IpAddr, limit: Limit, out: &mut [u8]) -> usize;
+}
+
 /// The state of things for one batch.
 pub struct Moment<'a> {
     pub cache: &'a Cache,
     pub settings: &'a Settings,
     pub access: &'a Access,
     pub counters: &'a Counters,
+    pub authority: Option<&'a dyn Authority>,
     pub now: Seconds,
 }
 
@@ -52,6 +59,12 @@ impl Server {
     ) {
         let (guard, answers) = (Guard::pin(), &moment.cache.answers);
         moment.counters.add(Counter::Queries, batch.len() as u64);
+        if let Some(authority) = moment.authority {
+            for Datagram { query, peer, reply, reply_len } in batch {
+                *reply_len = authority.respond(moment, query, peer.address.ip(), Limit::Datagram, *reply);
+            }
+            return;
+        }
         for group in batch.chunks_mut(LOOKAHEAD) {
             let mut admitted = ArrayVec::<(usize, Query<'_>, u64), LOOKAHEAD>::new();
             for (index, (datagram, key)) in group.iter_mut().zip(self.keys.iter_mut()).enumerate() {
@@ -80,6 +93,9 @@ impl Server {
     /// For a query from a stream. `out` takes the largest message.
     pub fn serve_one(&mut self, moment: &Moment<'_>, bytes: &[u8], client: IpAddr, out: &mut [u8]) -> Served {
         moment.counters.count(Counter::Queries);
+        if let Some(authority) = moment.authority {
+            return Served { reply_len: authority.respond(moment, bytes, client, Limit::Stream, out), miss: None };
+        }
         let query = match moment.admit(bytes, client, Limit::Stream, out) {
             Ok(query) => query,
             Err(reply_len) => return Served { reply_len, miss: None },

@@ -14,13 +14,13 @@ mod worker;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 pub use clock::Clock;
 pub use mailbox::Mailbox;
 pub use upstream::blame;
 pub use worker::Worker;
 use zonecut_resolver::{Counters, Credentials, Endpoint, ExchangeError, Shared, seconds};
-use zonecut_serve::{Access, Moment};
+use zonecut_serve::{Access, Authority, Moment};
 
 pub type StreamExchange = Pin<Box<dyn Future<Output = Result<Vec<u8>, ExchangeError>> + Send>>;
 
@@ -35,17 +35,20 @@ pub struct Commons {
     pub shared: Arc<Shared>,
     pub clock: Clock,
     pub access: ArcSwap<Access>,
+    /// Set if this is an authoritative server.
+    pub authority: ArcSwapOption<Box<dyn Authority>>,
 }
 
 impl Commons {
     #[inline]
     pub fn with_moment<T>(&self, counters: &Counters, serve: impl FnOnce(&Moment<'_>) -> T) -> T {
-        let (settings, access) = (self.shared.settings.load(), self.access.load());
+        let (settings, access, authority) = (self.shared.settings.load(), self.access.load(), self.authority.load());
         serve(&Moment {
             cache: &self.shared.cache,
             settings: &settings,
             access: &access,
             counters,
+            authority: authority.as_deref().map(Box::as_ref),
             now: seconds(self.clock.now()),
         })
     }

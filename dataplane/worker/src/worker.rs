@@ -53,7 +53,7 @@ impl Worker {
         })
     }
 
-    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+    fn spawn(&self, task: impl Future<Output = ()> + 'static) {
         executor::spawn(&self.runtime.mailbox, task);
     }
 

@@ -8,7 +8,7 @@ mod tokens;
 use std::path::Path;
 
 pub use data::parse_ttl;
-pub use print::lines;
+pub use print::{Style, lines, typed_data};
 use tokens::{Entry, Tokens};
 use zonecut_wire::{Name, RRset, Rtype};
 

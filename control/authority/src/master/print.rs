@@ -1,30 +1,86 @@
 //! Records in presentation format.
 
-use data_encoding::HEXLOWER;
-use domain::base::ParsedName;
-use domain::base::iana;
+use data_encoding::{BASE64, HEXLOWER};
 use domain::base::rdata::ParseRecordData;
 use domain::base::zonefile_fmt::{DisplayKind, ZonefileFmt};
+use domain::base::{ParsedName, iana};
 use domain::dep::octseq::Parser;
 use domain::rdata::ZoneRecordData;
-use zonecut_wire::{RRset, Rtype};
+use time::OffsetDateTime;
+use zonecut_dnssec::records::Rrsig;
+use zonecut_wire::{Name, RRset, Rtype};
+
+use super::svcb;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Style {
+    Named,
+    /// The drafts' types as in RFC 3597, which servers that do not know them can load.
+    Generic,
+}
 
 /// One for each record, without the signatures.
 pub fn lines(rrset: &RRset) -> impl Iterator<Item = String> {
     rrset
         .data
         .iter()
-        .map(|data| format!("{} {} IN {} {}", rrset.name, rrset.ttl, rrset.rtype, data_text(rrset.rtype, data)))
+        .map(|data| format!("{} {} IN {}", rrset.name, rrset.ttl, typed_data(rrset.rtype, data, Style::Named)))
 }
 
-fn data_text(rtype: Rtype, data: &[u8]) -> String {
-    let standard = if matches!(rtype, Rtype::IDELEG | Rtype::NS2 | Rtype::NS2T) { Rtype::SVCB } else { rtype };
+/// The type, and then the data.
+pub fn typed_data(rtype: Rtype, data: &[u8], style: Style) -> String {
+    let text = match rtype {
+        Rtype::NS | Rtype::CNAME | Rtype::DNAME | Rtype::PTR => Name::from_wire(data).map(|name| name.to_string()),
+        Rtype::SVCB | Rtype::HTTPS => svcb::print(data, svcb::SVCB_KEYS).filter(|_| style == Style::Named),
+        Rtype::IDELEG | Rtype::NS2 | Rtype::NS2T | Rtype::DELEG | Rtype::DELEGPARAM if style == Style::Generic => None,
+        Rtype::IDELEG => svcb::print(data, svcb::SVCB_KEYS),
+        Rtype::NS2 | Rtype::NS2T => svcb::print(data, svcb::NS2_KEYS),
+        Rtype::DELEG | Rtype::DELEGPARAM => {
+            svcb::print_params(data, svcb::DELEG_KEYS).map(|text| text.trim_start().into())
+        }
+        Rtype::RRSIG => signature_text(data),
+        _ => standard_text(rtype, data),
+    };
+    match text.filter(|text| !text.is_empty()) {
+        Some(text) => format!("{rtype} {text}"),
+        None => format!(r"TYPE{} \# {} {}", rtype.0, data.len(), HEXLOWER.encode(data)),
+    }
+}
+
+/// NSD reads the times only as dates, and other servers know the drafts' types only by number.
+fn signature_text(data: &[u8]) -> Option<String> {
+    let (signature, covered) = (Rrsig::parse(data)?, Rtype(u16::from_be_bytes(*data.first_chunk()?)));
+    let date = |seconds: u32| {
+        let at = OffsetDateTime::from_unix_timestamp(seconds.into()).ok()?;
+        Some(format!(
+            "{:04}{:02}{:02}{:02}{:02}{:02}",
+            at.year(),
+            u8::from(at.month()),
+            at.day(),
+            at.hour(),
+            at.minute(),
+            at.second()
+        ))
+    };
+    let covered = if covered >= Rtype::DELEG || covered == Rtype::DELEGPARAM {
+        format!("TYPE{}", covered.0)
+    } else {
+        covered.to_string()
+    };
+    let Rrsig { algorithm, labels, original_ttl, key_tag, signer, .. } = &signature;
+    let (end, start, bytes) =
+        (date(signature.expiration)?, date(signature.inception)?, BASE64.encode(signature.signature));
+    Some(format!("{covered} {algorithm} {labels} {original_ttl} {end} {start} {key_tag} {signer} {bytes}"))
+}
+
+fn standard_text(rtype: Rtype, data: &[u8]) -> Option<String> {
     let parsed = ZoneRecordData::<&[u8], ParsedName<&[u8]>>::parse_rdata(
-        iana::Rtype::from_int(standard.0),
+        iana::Rtype::from_int(rtype.0),
         &mut Parser::from_ref(data),
-    );
-    let text = parsed.ok().flatten().map(|parsed| parsed.display_zonefile(DisplayKind::Simple).to_string());
+    )
+    .ok()??;
+    let text = (!matches!(parsed, ZoneRecordData::Unknown(_)))
+        .then(|| parsed.display_zonefile(DisplayKind::Simple).to_string())?;
     // A stranger's bytes must not reach a terminal as they are.
-    let is_printable = |text: &String| text.bytes().all(|byte| (b' '..=b'~').contains(&byte));
-    text.filter(is_printable).unwrap_or_else(|| format!(r"\# {} {}", data.len(), HEXLOWER.encode(data)))
+    text.bytes().all(|byte| (b' '..=b'~').contains(&byte)).then_some(text)
 }

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
-use zonecut_wire::Name;
 use zonecut_wire::codes::{deleg_key, ns2, svc_key};
+use zonecut_wire::{Name, Params, Reader};
 
 use super::data::parse_name;
 
@@ -160,4 +160,52 @@ pub(super) fn parse(words: &[Cow<'_, str>], origin: &Name, keys: Keys) -> Result
     let [priority, target, params @ ..] = words else { return Err("a priority and a target are needed".into()) };
     let priority: u16 = priority.parse().map_err(|_| format!("{priority:?} is no priority"))?;
     Ok([&priority.to_be_bytes()[..], parse_name(target, origin)?.wire(), &parse_params(params, origin, keys)?].concat())
+}
+
+fn decode(form: Form, value: &[u8], keys: Keys) -> Option<Vec<String>> {
+    let (words, mut reader) = (value.as_chunks().0.iter().copied().map(u16::from_be_bytes), Reader::new(value, 0));
+    Some(match form {
+        Form::Empty => Vec::new(),
+        Form::Text => vec![String::from_utf8(value.into()).ok()?],
+        Form::Base64 => vec![BASE64.encode(value)],
+        Form::Number => words.map(|number| number.to_string()).collect(),
+        Form::Ipv4 => value.as_chunks::<4>().0.iter().map(|octets| Ipv4Addr::from(*octets).to_string()).collect(),
+        Form::Ipv6 => value.as_chunks::<16>().0.iter().map(|octets| Ipv6Addr::from(*octets).to_string()).collect(),
+        Form::Strings => {
+            std::iter::from_fn(|| reader.short_bytes().ok()).map(|item| String::from_utf8_lossy(item).into()).collect()
+        }
+        Form::Names => std::iter::from_fn(|| reader.plain_name().ok()).map(|name| name.to_string()).collect(),
+        Form::Keys => words
+            .map(|word| keys.iter().find(|key| key.1 == word).map_or(format!("key{word}"), |key| key.0.into()))
+            .collect(),
+        Form::Transports => {
+            words.map(|word| Some(NS2_TRANSPORTS.iter().find(|way| way.1 == word)?.0.into())).collect::<Option<_>>()?
+        }
+        Form::Flag => vec![(value == [1]).to_string()],
+        Form::Fingerprints => return None,
+    })
+}
+
+/// A value that would not be read back the same is written under its key's number, byte by byte.
+pub(super) fn print_params(data: &[u8], keys: Keys) -> Option<String> {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && !b"\"\\;()".contains(&byte);
+    let print = |(number, value): (u16, &[u8])| {
+        let named = keys.iter().find(|key| key.1 == number).and_then(|(name, _, form)| {
+            let text = decode(*form, value, keys)?.join(",");
+            let is_faithful =
+                text.bytes().all(is_plain) && encode(*form, text.clone().into(), &Name::root(), keys)? == value;
+            is_faithful.then(|| if text.is_empty() { format!(" {name}") } else { format!(" {name}={text}") })
+        });
+        let escape = |byte: &u8| if is_plain(*byte) { char::from(*byte).into() } else { format!("\\{byte:03}") };
+        named.unwrap_or_else(|| format!(" key{number}=\"{}\"", value.iter().map(escape).collect::<String>()))
+    };
+    Some(Params::parse(data)?.iter().map(print).collect())
+}
+
+pub(super) fn print(data: &[u8], keys: Keys) -> Option<String> {
+    let mut reader = Reader::new(data, 0);
+    let (priority, target) = (reader.u16().ok()?, reader.plain_name().ok()?);
+    // A signature covers the target's letter case, which a name of ours does not keep.
+    data[2..].starts_with(target.wire()).then_some(())?;
+    Some(format!("{priority} {target}{}", print_params(reader.rest(), keys)?))
 }

@@ -1,8 +1,7 @@
 //! The file that keeps the state of RFC 5011 across restarts.
 
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 
 use data_encoding::HEXLOWER_PERMISSIVE;
@@ -43,7 +42,7 @@ enum StoredState {
 
 /// A file that is not there yet holds nothing.
 pub fn read(file: &Path) -> Result<Vec<TrustPoint>, FileError> {
-    if !folder_of(file).is_dir() {
+    if !text::folder_of(file).is_dir() {
         return Err(FileError::new(file, None, "its folder does not exist"));
     } else if matches!(file.try_exists(), Ok(false)) {
         return Ok(Vec::new());
@@ -72,19 +71,9 @@ pub fn read(file: &Path) -> Result<Vec<TrustPoint>, FileError> {
     serde_json::from_slice::<Stored>(&bytes).map_err(damaged)?.zones.into_iter().map(point).collect()
 }
 
-/// A crash or a full disk leaves the old file whole.
 pub fn write(file: &Path, points: &[TrustPoint]) -> io::Result<()> {
     let key = |key: &TrackedKey| StoredKey { ds: HEXLOWER_PERMISSIVE.encode(&key.ds), state: key.state };
     let zones = points.iter().map(|point| (point.zone.to_string(), point.keys.iter().map(key).collect())).collect();
-    let mut draft_path = file.as_os_str().to_owned();
-    draft_path.push(".new");
-    let mut draft = File::create(&draft_path)?;
-    writeln!(draft, "{}", serde_json::to_string_pretty(&Stored { version: VERSION, zones })?)?;
-    draft.sync_all()?;
-    std::fs::rename(&draft_path, file)?;
-    File::open(folder_of(file))?.sync_all()
-}
-
-fn folder_of(file: &Path) -> &Path {
-    file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    let stored = serde_json::to_string_pretty(&Stored { version: VERSION, zones })?;
+    text::replace(file, |out| writeln!(out, "{stored}"))
 }

@@ -6,6 +6,7 @@ mod schema;
 mod source;
 mod tls;
 mod values;
+mod zones;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ use schema::Key;
 use source::Source;
 use tls::Tls;
 use values::Text;
+use zonecut_authority::Zone;
 use zonecut_authority::text::FileError;
 use zonecut_cache::Server;
 use zonecut_dnssec::{Anchors, TrustPoint};
@@ -25,9 +27,17 @@ use zonecut_wire::codes::DNS_PORT;
 
 const DEFAULT_CACHE_BYTES: usize = 256 << 20;
 const DEFAULT_ALLOW: [&str; 2] = ["127.0.0.0/8", "::1/128"];
+const EVERYONE: [&str; 2] = ["0.0.0.0/0", "::/0"];
+const DEFAULT_RATE_LIMIT: u32 = 200;
 const MOST_WORKERS: usize = 1024;
 /// Clocks count in 32 bits, and RFC 2181 ends TTLs here.
 const LONGEST_TTL: u32 = i32::MAX as u32;
+
+pub enum Role {
+    Resolver,
+    /// With the zone files of the command line.
+    Authority(Vec<PathBuf>),
+}
 
 /// What only a restart can change.
 #[derive(Clone, PartialEq, Eq)]
@@ -47,6 +57,8 @@ pub struct Fixed {
 
 pub struct Config {
     pub fixed: Fixed,
+    pub zones: Vec<Zone>,
+    pub rate_limit: u32,
     pub tls: Option<Tls>,
     pub roots: Roots,
     pub allow: Vec<IpNet>,
@@ -67,7 +79,7 @@ fn plain<T: Clone>(list: &[Text<T>]) -> Vec<T> {
 
 impl Config {
     /// Without a file, all is default.
-    pub fn load(file: Option<&Path>) -> Result<Self, FileError> {
+    pub fn load(file: Option<&Path>, role: &Role) -> Result<Self, FileError> {
         let source = file.map(Source::read).transpose()?.unwrap_or_default();
         let file = source.parse()?;
         let (fixed, tls) = (Fixed::new(&source, &file)?, Tls::load(&source, &file.tls)?);
@@ -87,10 +99,20 @@ impl Config {
         if !hints.iter().flat_map(|server| &server.addresses).any(|address| settings.may_query(*address)) {
             warnings.push("no root server may be asked; see `ipv4`, `ipv6` and `query-loopback`".into());
         }
-        let default_allow = || DEFAULT_ALLOW.iter().flat_map(|network| network.parse()).collect();
+        let (default_allow, zones) = match role {
+            Role::Resolver => (DEFAULT_ALLOW, Vec::new()),
+            Role::Authority(files) => (EVERYONE, zones::read(&source, &file.authority, files)?),
+        };
+        if matches!(role, Role::Resolver) && !file.authority.zones.is_empty() {
+            warnings.push("`authority.zones` are served only by `zonecut authority`".into());
+        }
+        let rate_limit = file.authority.rate_limit.unwrap_or(DEFAULT_RATE_LIMIT);
+        let default_allow = || default_allow.iter().flat_map(|network| network.parse()).collect();
         let allow = file.server.allow.as_deref().map_or_else(default_allow, plain);
         Ok(Self {
             fixed,
+            zones,
+            rate_limit,
             tls,
             roots: tls::roots(&source, &file.encryption)?,
             allow,
@@ -102,6 +124,10 @@ impl Config {
     }
 
     pub fn summary(&self) -> String {
+        if !self.zones.is_empty() {
+            let names: usize = self.zones.iter().map(Zone::name_count).sum();
+            return format!("workers: {}; zones: {}; names: {names}", self.fixed.cpus.len(), self.zones.len());
+        }
         let addresses = self.hints.iter().map(|server| server.addresses.len()).sum::<usize>();
         let anchors = self.settings.anchors.positive().map(|(zone, ds)| format!("{} for {zone}", ds.iter().count()));
         let anchors = Some(anchors.collect::<Vec<_>>().join(", ")).filter(|list| !list.is_empty());
@@ -123,6 +149,7 @@ fn settings(source: &Source, file: &schema::File) -> Result<Settings, FileError>
         ipv4: value(&resolver.ipv4).unwrap_or(default.ipv4),
         ipv6: resolver.ipv6.unwrap_or(default.ipv6),
         query_loopback: resolver.query_loopback.unwrap_or(default.query_loopback),
+        server_port: file.testing.as_ref().and_then(|testing| testing.server_port).unwrap_or(default.server_port),
         qname_minimisation: resolver.qname_minimisation.unwrap_or(default.qname_minimisation),
         randomize_case: resolver.randomize_case.unwrap_or(default.randomize_case),
         special_use_names: resolver.special_use_names.unwrap_or(default.special_use_names),

@@ -33,6 +33,7 @@ tables! {
         delegation: Delegation,
         encryption: Encryption,
         tls: Tls,
+        authority: Authority,
         cache: Cache,
         testing: Option<Testing>,
     }
@@ -80,6 +81,14 @@ tables! {
         doq: Key<Vec<Text<Listen>>>,
         doh_path: Key<String>,
     }
+    Authority {
+        zones: Vec<Spanned<ZoneFile>>,
+        rate_limit: Option<u32>,
+    }
+    ZoneFile {
+        file: Key<PathBuf>,
+        origin: Option<Text<Name>>,
+    }
     Cache {
         size: Option<Text<CacheSize>>,
         min_ttl: Key<u32>,
@@ -90,5 +99,6 @@ tables! {
     }
     Testing {
         start_time: Option<u32>,
+        server_port: Option<u16>,
     }
 }

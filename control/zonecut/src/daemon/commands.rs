@@ -40,10 +40,13 @@ impl Daemon {
     }
 
     /// A config that cannot be used changes nothing.
-    pub(super) fn reload(&self) -> Reply {
-        let config =
-            Config::load(self.file.as_deref()).map_err(|error| format!("{error}; the old config stays in use"));
-        let config = config.inspect_err(|error| tracing::error!("{error}"))?;
+    pub fn reload(&self) -> Reply {
+        let loaded = Config::load(self.file.as_deref(), &self.role).map_err(|error| error.to_string());
+        let loaded =
+            loaded.and_then(|mut config| super::publish_zones(&self.commons, &self.role, &mut config).map(|()| config));
+        let config = loaded
+            .map_err(|error| format!("{error}; the old config stays in use"))
+            .inspect_err(|error| tracing::error!("{error}"))?;
         let cuts = &self.commons.shared.cache.cuts;
         if cuts.root().parent_side.servers != config.hints {
             cuts.set_root(Delegation::root(config.hints.clone()));

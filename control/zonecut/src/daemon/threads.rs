@@ -25,7 +25,7 @@ pub struct Threads {
     pub counters: Vec<Arc<Counters>>,
     pub outbound: Arc<Outbound>,
     pub service: Arc<Service>,
-    addresses: Vec<SocketAddr>,
+    pub addresses: Vec<SocketAddr>,
     backend: Backend,
     attachments: Vec<xdp::Attachment>,
     /// Dropping a sender stops its worker.
@@ -44,6 +44,16 @@ pub fn choose_backend(wanted: Option<Backend>) -> Result<Backend> {
         }
         Err(error) => Err(format!("io_uring is not available: {error}; it needs Linux 6.1 and a sandbox that allows it, or else set `io = \"auto\"`").into()),
     }
+}
+
+pub fn run_control_thread(
+    commons: Arc<Commons>,
+    mailbox: Arc<Mailbox>,
+    outbound: Arc<Outbound>,
+    backend: Backend,
+) -> io::Result<()> {
+    let worker = Worker::new(commons, mailbox, outbound, Io::new(backend, Vec::new(), Vec::new())?);
+    worker.run(run_control(worker.resolver.clone()))
 }
 
 impl Threads {
@@ -92,10 +102,7 @@ impl Threads {
 
         let control = Mailbox::new()?;
         let (own_commons, mailbox, dialer) = (commons.clone(), control.clone(), outbound.clone());
-        let body = move || {
-            let worker = Worker::new(own_commons, mailbox, dialer, Io::new(backend, Vec::new(), Vec::new())?);
-            worker.run(run_control(worker.resolver.clone()))
-        };
+        let body = move || run_control_thread(own_commons, mailbox, dialer, backend);
         spawn("control".into(), Box::new(body))?;
 
         let mut counters: Vec<_> = workers.iter().chain([&control]).map(|mailbox| mailbox.counters.clone()).collect();
@@ -111,7 +118,7 @@ impl Threads {
         Ok((Self { workers, control, counters, outbound, service, addresses, backend, attachments, running }, failure))
     }
 
-    pub fn announce(&self) {
+    pub fn announce(&self, sample: &str) {
         for xdp::Attachment { interface, queues, is_zero_copy, .. } in &self.attachments {
             tracing::info!(
                 "AF_XDP on {interface}; queues: {queues}; mode: {}",
@@ -124,7 +131,7 @@ impl Threads {
         let first = self.addresses[0];
         let loopback = if first.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { IpAddr::from(Ipv6Addr::LOCALHOST) };
         tracing::info!(
-            "try: dig @{} -p {} example.com",
+            "try: dig @{} -p {} {sample}",
             if first.ip().is_unspecified() { loopback } else { first.ip() },
             first.port()
         );

@@ -5,15 +5,17 @@ mod view;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
+use view::Report;
 use zonecut_io::Io;
+use zonecut_resolver::Request;
 use zonecut_resolver::trace::Trace;
-use zonecut_resolver::{Request, run_control};
 use zonecut_streams::Outbound;
-use zonecut_wire::{Name, Question, Rtype};
-use zonecut_worker::{Mailbox, Worker};
+use zonecut_wire::{Name, Question, Rcode, Rtype};
+use zonecut_worker::{Commons, Mailbox, Worker};
 
-use crate::config::Config;
+use crate::config::{Config, Role};
 use crate::{Result, daemon};
 
 #[derive(clap::Args)]
@@ -46,16 +48,30 @@ fn question(arguments: &Arguments) -> Result<Question> {
     Ok(Question { name: name.parse::<Name>().map_err(|error| format!("{name:?} is no domain name: {error}"))?, rtype })
 }
 
-/// Fails, without an error of its own, if the resolution does.
-pub fn run(arguments: &Arguments) -> Result<ExitCode> {
-    let (question, config) = (question(arguments)?, Config::load(arguments.config.as_deref())?);
+/// Runs one resolution on the calling thread, which becomes a worker for that long.
+pub fn resolve(
+    commons: Arc<Commons>,
+    config: &Config,
+    question: &Question,
+    shows_background: bool,
+) -> Result<(Report, Rcode)> {
     let io = Io::new(daemon::choose_backend(config.fixed.io)?, Vec::new(), Vec::new())?;
-    let worker = Worker::new(daemon::commons_for(&config), Mailbox::new()?, Outbound::start(config.roots.clone())?, io);
+    let worker = Worker::new(commons, Mailbox::new()?, Outbound::start(config.roots.clone())?, io);
     let (trace, resolver, asked) = (Trace::default(), worker.resolver.clone(), question.clone());
     let request = Request { trace: Some(trace.clone()), ..Request::default() };
-    worker.spawn(run_control(resolver.clone()));
     let outcome = worker.run(async move { resolver.resolve(&asked, request).await })?;
-    let report = view::Report::new(&question, &trace.nodes(), &outcome, arguments.background);
+    let rcode = outcome.as_ref().map_or(Rcode::SERVFAIL, |answer| answer.rcode);
+    Ok((Report::new(question, &trace.nodes(), &outcome, shows_background), rcode))
+}
+
+/// Fails, without an error of its own, if the resolution does.
+pub fn run(arguments: &Arguments) -> Result<ExitCode> {
+    let (question, config) = (question(arguments)?, Config::load(arguments.config.as_deref(), &Role::Resolver)?);
+    let commons = daemon::commons_for(&config);
+    let (backend, outbound) = (daemon::choose_backend(config.fixed.io)?, Outbound::start(config.roots.clone())?);
+    let (own_commons, mailbox) = (commons.clone(), Mailbox::new()?);
+    std::thread::spawn(move || daemon::run_control_thread(own_commons, mailbox, outbound, backend));
+    let (report, rcode) = resolve(commons, &config, &question, arguments.background)?;
     crate::print(&if arguments.json { serde_json::to_string_pretty(&report)? } else { report.to_text() })?;
-    Ok(if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if rcode == Rcode::SERVFAIL { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }

@@ -1,0 +1,258 @@
+//! A zone's reply to a question (RFC 1034, section 4.3.2; RFC 4035, section 3.1; RFC 5155, section 7.2), with the
+//! delegation in every spelling that the zone has.
+
+use std::borrow::Cow;
+
+use zonecut_dnssec::Nsec3Params;
+use zonecut_dnssec::records::Nsec3;
+use zonecut_wire::codes::DELEG_LABEL;
+use zonecut_wire::{Name, RRset, Rcode, Rtype, Svcb};
+
+use crate::Zone;
+use crate::zone::{Node, sort_key};
+
+const ALIASES: usize = 16;
+
+pub(crate) type Section<'z> = Vec<Cow<'z, RRset>>;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Manner {
+    pub wants_dnssec: bool,
+    pub knows_deleg: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Reply<'z> {
+    pub rcode: Rcode,
+    pub is_authoritative: bool,
+    pub answer: Section<'z>,
+    pub authority: Section<'z>,
+    pub additional: Section<'z>,
+    /// The name that decided the reply: the cut, the wildcard or the closest that exists.
+    pub source: Option<&'z Name>,
+}
+
+/// A zone with its denial records in order.
+pub(crate) struct Served {
+    pub zone: Zone,
+    negative_soa: Option<RRset>,
+    /// The sort key or the hash of each record's owner, and its node.
+    chain: Vec<(Box<[u8]>, usize)>,
+    nsec3: Option<Nsec3Params>,
+}
+
+fn add<'z>(section: &mut Section<'z>, rrsets: impl IntoIterator<Item = Cow<'z, RRset>>) {
+    for rrset in rrsets {
+        if !section.iter().any(|held| held.rtype == rrset.rtype && held.name == rrset.name) {
+            section.push(rrset);
+        }
+    }
+}
+
+impl Served {
+    pub fn new(zone: Zone) -> Self {
+        let hashed = || {
+            zone.hashed
+                .list
+                .iter()
+                .enumerate()
+                .filter_map(|(index, node)| Some((Nsec3::parse(node.get(Rtype::NSEC3)?)?, index)))
+        };
+        let nsec3 = hashed().next().map(|(record, _)| Nsec3Params::of(&record));
+        let mut chain: Vec<(Box<[u8]>, _)> =
+            hashed().map(|(record, index)| (record.owner_hash.into(), index)).collect();
+        let named =
+            zone.nodes.list.iter().enumerate().filter(|(_, node)| nsec3.is_none() && node.get(Rtype::NSEC).is_some());
+        chain.extend(named.map(|(index, node)| (sort_key(&node.name).into(), index)));
+        chain.sort_unstable();
+        let negative_soa =
+            zone.get(&zone.origin, Rtype::SOA).map(|soa| RRset { ttl: zone.negative_ttl(), ..soa.clone() });
+        Self { zone, negative_soa, chain, nsec3 }
+    }
+
+    /// The NSEC or NSEC3 record at or before `name`, and whether it is the name's own.
+    fn locate(&self, name: &Name) -> Option<(&RRset, bool)> {
+        if let Some(own) = self.zone.get(name, Rtype::NSEC).filter(|_| self.nsec3.is_none()) {
+            return Some((own, true));
+        }
+        let key = self.nsec3.as_ref().map_or_else(|| sort_key(name), |params| params.hash(name).into());
+        let (found, index) =
+            self.chain[..self.chain.partition_point(|(held, _)| **held <= *key)].last().or(self.chain.last())?;
+        let record = if self.nsec3.is_some() {
+            self.zone.hashed.list[*index].get(Rtype::NSEC3)
+        } else {
+            self.zone.nodes.list[*index].get(Rtype::NSEC)
+        };
+        Some((record?, **found == *key))
+    }
+
+    fn prove<'z>(&'z self, name: &Name, manner: Manner, reply: &mut Reply<'z>) {
+        let wanted = Some(name).filter(|_| manner.wants_dnssec && !self.chain.is_empty());
+        add(&mut reply.authority, wanted.and_then(|name| self.locate(name)).map(|(record, _)| Cow::Borrowed(record)));
+    }
+
+    /// The record of a name that exists. Opt-out may have left it without, and then its closest ancestor's stands in.
+    fn prove_existing<'z>(&'z self, name: &Name, manner: Manner, reply: &mut Reply<'z>) {
+        let mut proven = name.clone();
+        while manner.wants_dnssec
+            && self.nsec3.is_some()
+            && proven != self.zone.origin
+            && self.locate(&proven).is_some_and(|(_, is_own)| !is_own)
+        {
+            proven = proven.parent();
+        }
+        self.prove(&proven, manner, reply);
+        if proven != *name {
+            self.prove(&name.tail(proven.label_count() + 1), manner, reply);
+        }
+    }
+
+    pub fn answer(&self, name: &Name, rtype: Rtype, manner: Manner) -> Reply<'_> {
+        let mut reply = Reply::default();
+        if let Some(cut) = self.follow(name, rtype, manner, &mut reply) {
+            self.refer(cut, manner, &mut reply);
+        } else if let Some(names) = reply.answer.last().filter(|rrset| rrset.is(Rtype::NS)).cloned() {
+            self.add_addresses(names.targets(), &mut reply);
+        }
+        reply
+    }
+
+    /// Follows aliases inside the zone. Returns the cut that it ends at, if it does.
+    fn follow<'z>(&'z self, name: &Name, rtype: Rtype, manner: Manner, reply: &mut Reply<'z>) -> Option<&'z Node> {
+        let mut name = name.clone();
+        for _ in 0..ALIASES {
+            let node = self.closest(&name, rtype, manner)?;
+            reply.source = reply.source.or(Some(&node.name));
+            if self.delegates(node, &name, rtype, manner) {
+                return Some(node);
+            }
+            reply.is_authoritative = true;
+            name = self
+                .answer_at(node, &name, rtype, manner, reply)
+                .filter(|target| target.is_at_or_below(&self.zone.origin))?;
+        }
+        None
+    }
+
+    fn delegates(&self, node: &Node, name: &Name, rtype: Rtype, manner: Manner) -> bool {
+        let is_cut = node.get(Rtype::NS).is_some() || (manner.knows_deleg && node.get(Rtype::DELEG).is_some());
+        is_cut && node.name != self.zone.origin && !(node.name == *name && rtype.is_parent_side(manner.knows_deleg))
+    }
+
+    /// The name's own node, or the cut, DNAME or closest ancestor above it.
+    fn closest(&self, name: &Name, rtype: Rtype, manner: Manner) -> Option<&Node> {
+        let mut closest = None;
+        for node in (self.zone.origin.label_count()..=name.label_count())
+            .map_while(|labels| self.zone.nodes.get(&name.tail(labels)))
+        {
+            closest = Some(node);
+            if self.delegates(node, name, rtype, manner) || node.get(Rtype::DNAME).is_some() {
+                break;
+            }
+        }
+        closest
+    }
+
+    /// Returns the name that the answer goes on at.
+    fn answer_at<'z>(
+        &'z self,
+        closest: &'z Node,
+        name: &Name,
+        rtype: Rtype,
+        manner: Manner,
+        reply: &mut Reply<'z>,
+    ) -> Option<Name> {
+        let exists = closest.name == *name;
+        if let Some(dname) = closest.get(Rtype::DNAME).filter(|_| !exists) {
+            let target = name.rebase(&closest.name, &dname.targets().next()?);
+            let cname = target
+                .iter()
+                .map(|target| Cow::Owned(RRset::new(name.clone(), Rtype::CNAME, dname.ttl, target.wire())));
+            add(&mut reply.answer, [Cow::Borrowed(dname)].into_iter().chain(cname));
+            reply.rcode = if target.is_some() { Rcode::NOERROR } else { Rcode::YXDOMAIN };
+            return target.filter(|_| rtype != Rtype::CNAME);
+        }
+        let wildcard = closest.name.wildcard().filter(|_| !exists);
+        let source = wildcard.as_ref().map_or(Some(closest), |wildcard| self.zone.nodes.get(wildcard));
+        if !exists {
+            self.prove(&name.tail(closest.name.label_count() + 1), manner, reply);
+        }
+        if let Some(mut rrset) = source.and_then(|source| select(source, rtype)) {
+            if !exists {
+                rrset.to_mut().name = name.clone();
+            }
+            let target = rrset
+                .targets()
+                .next()
+                .filter(|_| rrset.is(Rtype::CNAME) && !matches!(rtype, Rtype::CNAME | Rtype::ANY));
+            add(&mut reply.answer, [rrset]);
+            return target;
+        }
+        reply.rcode = if source.is_some() { Rcode::NOERROR } else { Rcode::NXDOMAIN };
+        add(&mut reply.authority, self.negative_soa.as_ref().map(Cow::Borrowed));
+        if exists || self.nsec3.is_some() {
+            self.prove_existing(&closest.name, manner, reply);
+        }
+        wildcard.iter().for_each(|wildcard| self.prove(wildcard, manner, reply));
+        None
+    }
+
+    fn add_addresses<'z>(&'z self, servers: impl Iterator<Item = Name>, reply: &mut Reply<'z>) {
+        let rrsets = servers.filter_map(|server| self.zone.nodes.get(&server)).flat_map(|node| &node.rrsets);
+        add(
+            &mut reply.additional,
+            rrsets.filter(|rrset| rrset.is(Rtype::A) || rrset.is(Rtype::AAAA)).map(Cow::Borrowed),
+        );
+    }
+
+    fn refer<'z>(&'z self, cut: &'z Node, manner: Manner, reply: &mut Reply<'z>) {
+        let (deleg, ds) = (
+            cut.get(Rtype::DELEG).filter(|_| manner.knows_deleg),
+            cut.get(Rtype::DS).filter(|_| manner.wants_dnssec && !self.chain.is_empty()),
+        );
+        add(&mut reply.authority, deleg.or(cut.get(Rtype::NS)).into_iter().chain(ds).map(Cow::Borrowed));
+        if ds.is_none() || manner.knows_deleg {
+            self.prove_existing(&cut.name, manner, reply);
+        }
+        if deleg.is_some() {
+            return;
+        }
+        let ns2 = cut.get(Rtype::NS2);
+        add(&mut reply.additional, ns2.map(Cow::Borrowed));
+        let by_ns2 =
+            ns2.into_iter().flat_map(|rrset| rrset.data.iter()).filter_map(Svcb::parse).map(|record| record.target);
+        self.add_addresses(cut.get(Rtype::NS).into_iter().flat_map(RRset::targets).chain(by_ns2), reply);
+        self.add_ideleg(&cut.name, manner, reply);
+    }
+
+    /// Section 4 of the IDELEG draft: what a deleg query would get, but for the SOA.
+    fn add_ideleg<'z>(&'z self, cut: &Name, manner: Manner, reply: &mut Reply<'z>) {
+        let (Some(point), mut found) = (self.zone.deleg_point(cut), Reply::default()) else { return };
+        self.follow(&point, Rtype::IDELEG, manner, &mut found);
+        // An answer from a wildcard at the apex is none about `_deleg`.
+        let is_below_label = found.source.is_some_and(|source| source.labels().any(|label| label == DELEG_LABEL));
+        if is_below_label || found.answer.is_empty() {
+            add(
+                &mut reply.authority,
+                found.answer.into_iter().chain(found.authority.into_iter().filter(|rrset| rrset.is_denial_proof())),
+            );
+        }
+    }
+}
+
+/// ANY gets one RRset (RFC 8482).
+fn select(node: &Node, rtype: Rtype) -> Option<Cow<'_, RRset>> {
+    match rtype {
+        Rtype::ANY => node
+            .rrsets
+            .iter()
+            .filter(|rrset| !rrset.data.is_empty())
+            .min_by_key(|rrset| rrset.is_denial_proof())
+            .map(Cow::Borrowed),
+        Rtype::RRSIG if node.rrsets.iter().any(|rrset| !rrset.signatures.is_empty()) => {
+            let data = node.rrsets.iter().flat_map(|rrset| rrset.signatures.iter()).collect();
+            Some(Cow::Owned(RRset { data, ..RRset::new(node.name.clone(), rtype, node.rrsets[0].ttl, &[]) }))
+        }
+        _ => node.get(rtype).or_else(|| node.get(Rtype::CNAME)).map(Cow::Borrowed),
+    }
+}

@@ -1,0 +1,153 @@
+//! What in a zone would break or surprise a resolver.
+
+use std::collections::BTreeSet;
+
+use zonecut_dnssec::records::Dnskey;
+use zonecut_wire::codes::{DELEG_LABEL, DNSKEY_FLAG_ADT};
+use zonecut_wire::{Name, RRset, Rtype, Svcb};
+
+use crate::Zone;
+use crate::text::FileError;
+use crate::zone::Node;
+
+pub struct Finding {
+    /// An error breaks resolution. The rest are warnings.
+    pub is_error: bool,
+    pub problem: FileError,
+}
+
+struct Checker<'z> {
+    zone: &'z Zone,
+    findings: Vec<Finding>,
+}
+
+/// In the order of the file.
+pub fn check(zone: &Zone) -> Vec<Finding> {
+    let (mut checker, label) = (Checker { zone, findings: Vec::new() }, zone.origin.child(DELEG_LABEL));
+    zone.deleg_rrsets().for_each(|(cut, rrset)| checker.delegation(&cut, rrset));
+    let first = zone.deleg_rrsets().next().map(|(_, rrset)| rrset);
+    for node in &zone.nodes.list {
+        checker.node(node, label.as_ref().is_some_and(|label| node.name.is_at_or_below(label)), first.is_some());
+    }
+    if let Some(first) = first.filter(|_| label.and_then(|label| zone.get(&label.wildcard()?, Rtype::IDELEG)).is_none())
+    {
+        checker.warn(
+            first,
+            "there is no `*._deleg IDELEG 0 .`, which spares resolvers a query; `zone build` adds it".into(),
+        );
+    }
+    checker.findings.sort_by(|a, b| (&a.problem.file, a.problem.line).cmp(&(&b.problem.file, b.problem.line)));
+    checker.findings
+}
+
+fn listed<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+impl Checker<'_> {
+    fn report(&mut self, is_error: bool, rrset: &RRset, text: String) {
+        self.findings.push(Finding { is_error, problem: self.zone.error(&rrset.name, rrset.rtype, text) });
+    }
+
+    fn warn(&mut self, rrset: &RRset, text: String) {
+        self.report(false, rrset, text);
+    }
+
+    fn node(&mut self, node: &Node, is_under_label: bool, has_ideleg: bool) {
+        let (zone, name) = (self.zone, &node.name);
+        for rrset in node.rrsets.iter().filter(|rrset| !rrset.data.is_empty()) {
+            match rrset.rtype {
+                Rtype::IDELEG | Rtype::NS2 | Rtype::NS2T
+                    if rrset.data.iter().any(|data| Svcb::parse(data).is_none()) =>
+                {
+                    self.report(true, rrset, format!("{name} has a malformed {} record", rrset.rtype));
+                }
+                Rtype::IDELEG if !is_under_label => {
+                    self.warn(rrset, format!("IDELEG at {name} is outside `_deleg`, so it delegates nothing"))
+                }
+                Rtype::NS | Rtype::DELEG if is_under_label => {
+                    self.report(
+                        true,
+                        rrset,
+                        format!("{name} is delegated, so resolvers ignore all IDELEG records below it"),
+                    );
+                }
+                Rtype::NS if has_ideleg && *name != zone.origin && zone.deleg_point(name).is_none() => {
+                    self.warn(rrset, format!("{name} is too long for IDELEG, which allows 248 bytes"));
+                }
+                Rtype::DELEG if *name == zone.origin || name.is_wildcard() => {
+                    self.report(true, rrset, "DELEG cannot be at the apex or at a wildcard".into())
+                }
+                Rtype::DELEG => {
+                    let keys =
+                        zone.get(&zone.origin, Rtype::DNSKEY).map(|keys| keys.data.iter().filter_map(Dnskey::parse));
+                    if keys.is_some_and(|mut keys| !keys.any(|key| key.has(DNSKEY_FLAG_ADT))) {
+                        self.warn(
+                            rrset,
+                            "no key has the ADT flag, so this record can be stripped from referrals".into(),
+                        );
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn delegation(&mut self, cut: &Name, rrset: &RRset) {
+        let (zone, found) = (self.zone, self.zone.destination(rrset));
+        if found.is_endless {
+            return self.report(true, rrset, format!("the aliases for {cut} loop, or take more than 8 steps"));
+        } else if found.dangles {
+            self.report(
+                rrset.rtype == Rtype::IDELEG,
+                rrset,
+                format!("an alias for {cut} leads to a name without IDELEG or SVCB records"),
+            );
+        }
+        let hints_of = |server: &Name| {
+            found
+                .servers
+                .iter()
+                .filter(|(name, _)| name == server)
+                .flat_map(|(_, hints)| hints.clone())
+                .collect::<BTreeSet<_>>()
+        };
+        let servers: BTreeSet<_> = found.servers.iter().map(|(server, _)| server.clone()).collect();
+        for server in &servers {
+            let (hints, glue) = (hints_of(server), BTreeSet::from_iter(zone.addresses(server)));
+            if hints.is_empty() && server.is_at_or_below(cut) {
+                self.report(
+                    true,
+                    rrset,
+                    format!("{server} is inside {cut}, and cannot be found without `ipv4hint` or `ipv6hint`"),
+                );
+            } else if !hints.is_empty() && !glue.is_empty() && hints != glue {
+                self.warn(
+                    rrset,
+                    format!("the hints for {server} ({}) disagree with its glue ({})", listed(hints), listed(glue)),
+                );
+            }
+        }
+        match zone.get(cut, Rtype::NS).map(|names| (names, names.targets().collect::<BTreeSet<_>>())) {
+            None if servers.is_empty() => self
+                .warn(rrset, format!("{cut} has no NS records, and they cannot be derived from this zone; add them")),
+            None => self.warn(
+                rrset,
+                format!("{cut} has no NS records, so most resolvers cannot find it; `zone build` derives them"),
+            ),
+            Some((names, by_ns))
+                if !servers.is_empty() && !found.leaves_zone && !found.says_use_ns && by_ns != servers =>
+            {
+                self.warn(
+                    names,
+                    format!(
+                        "the NS records of {cut} ({}) disagree with its IDELEG records ({})",
+                        listed(by_ns),
+                        listed(servers)
+                    ),
+                );
+            }
+            Some(_) => {}
+        }
+    }
+}

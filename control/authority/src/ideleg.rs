@@ -1,0 +1,92 @@
+//! A zone's IDELEG delegations, as far as the zone itself tells.
+
+use std::net::IpAddr;
+
+use zonecut_wire::codes::{DELEG_LABEL, DNS_SERVICE_LABEL};
+use zonecut_wire::{Name, RRset, Rtype, Svcb};
+
+use crate::Zone;
+
+/// As many as our resolver follows.
+const ALIAS_STEPS: usize = 8;
+const ALIAS_VISITS: usize = 64;
+
+/// Where a delegation's records and aliases lead.
+#[derive(Default)]
+pub(crate) struct Destination {
+    /// The targets of ServiceMode records, with their hints.
+    pub servers: Vec<(Name, Vec<IpAddr>)>,
+    pub leaves_zone: bool,
+    pub says_use_ns: bool,
+    pub is_endless: bool,
+    /// An alias ends inside the zone without records.
+    pub dangles: bool,
+    visits: usize,
+}
+
+impl Zone {
+    /// `None` if the name would be too long.
+    pub(crate) fn deleg_point(&self, cut: &Name) -> Option<Name> {
+        cut.rebase(&self.origin, &self.origin.child(DELEG_LABEL)?)
+    }
+
+    /// Each delegation point's IDELEG or CNAME RRset, with the cut that it stands for. Wildcards are left out.
+    pub(crate) fn deleg_rrsets(&self) -> impl Iterator<Item = (Name, &RRset)> {
+        let label = self.origin.child(DELEG_LABEL);
+        self.nodes.list.iter().filter(|node| !node.name.is_wildcard()).filter_map(move |node| {
+            let rrset = node.get(Rtype::IDELEG).or_else(|| node.get(Rtype::CNAME))?;
+            Some((node.name.rebase(label.as_ref()?, &self.origin).filter(|cut| *cut != self.origin)?, rrset))
+        })
+    }
+
+    pub(crate) fn destination(&self, rrset: &RRset) -> Destination {
+        let mut found = Destination::default();
+        self.follow(rrset, 0, &mut found);
+        found
+    }
+
+    fn follow(&self, rrset: &RRset, steps: usize, found: &mut Destination) {
+        found.visits += 1;
+        if steps > ALIAS_STEPS || found.visits > ALIAS_VISITS {
+            found.is_endless = true;
+        } else if rrset.rtype == Rtype::CNAME {
+            rrset.targets().for_each(|target| {
+                self.follow_name(&[(Some(target.clone()), Rtype::IDELEG), (Some(target), Rtype::SVCB)], steps, found)
+            });
+        }
+        for record in rrset.data.iter().filter(|_| rrset.rtype != Rtype::CNAME).filter_map(Svcb::parse) {
+            let target = record.target.clone();
+            match (record.is_alias(), target.is_root(), rrset.rtype) {
+                _ if found.is_endless => {}
+                (false, is_own_name, _) => found
+                    .servers
+                    .push((if is_own_name { rrset.name.clone() } else { target }, record.hints().collect())),
+                (true, true, _) => found.says_use_ns = true,
+                (true, false, Rtype::SVCB) => self.follow_name(&[(Some(target), Rtype::SVCB)], steps, found),
+                (true, false, _) => self.follow_name(
+                    &[(target.child(DNS_SERVICE_LABEL), Rtype::SVCB), (Some(target), Rtype::IDELEG)],
+                    steps,
+                    found,
+                ),
+            }
+        }
+    }
+
+    /// Follows the first of `questions` that has an answer.
+    fn follow_name(&self, questions: &[(Option<Name>, Rtype)], steps: usize, found: &mut Destination) {
+        for (name, rtype) in questions.iter().filter_map(|(name, rtype)| Some((name.as_ref()?, *rtype))) {
+            if !name.is_at_or_below(&self.origin) || self.is_occluded(name) {
+                found.leaves_zone = true;
+                return;
+            } else if let Some(rrset) = self.get(name, rtype).or_else(|| self.get(name, Rtype::CNAME)) {
+                return self.follow(rrset, steps + 1, found);
+            }
+        }
+        found.dangles = true;
+    }
+
+    /// Those of glue too.
+    pub(crate) fn addresses(&self, name: &Name) -> Vec<IpAddr> {
+        self.nodes.get(name).iter().flat_map(|node| &node.rrsets).flat_map(RRset::addresses).collect()
+    }
+}

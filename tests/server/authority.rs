@@ -1,0 +1,266 @@
+//! `zonecut authority`, held against the IDELEG draft's figures, NSD and Unbound.
+
+use std::net::TcpStream;
+use std::process::Command;
+
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use zonecut_tests::real::{Process, Site, exchange, receive, sealed, udp_client, wait_until};
+use zonecut_tests::{Chain, Reply, Tree, query};
+use zonecut_wire::{Flags, RRset, Rtype};
+
+use crate::tls::{in_folder, issue};
+use crate::{BINARY, SHOP, WWW};
+
+const US: &str = "127.0.0.1:53";
+const HEAD: &str = "$ORIGIN example.\n$TTL 3600\n@ SOA ns zonemaster 1 1 1 1 1234\n@ NS ns\n";
+
+/// Signs `zone` if there are options for it, and serves the result. Returns the DS record.
+fn serve(site: &mut Site, zone: &str, signing: Option<&str>, config: &str) -> String {
+    site.write("zone", zone);
+    let key = site.run("zone keygen example --algorithm ed25519 --adt").unwrap();
+    let options = signing.map(|options| format!("{options} --key {key}")).unwrap_or_default();
+    let ds = site.command(&format!("zone build zone -o built {options}")).output().unwrap().stdout;
+    site.write(
+        "zonecut.toml",
+        format!("server.control-socket = 'control.sock'\nauthority.zones = [{{ file = 'built' }}]\n{config}"),
+    );
+    site.launch(site.command("authority --config zonecut.toml"));
+    String::from_utf8(ds).unwrap()
+}
+
+/// A star stands for a signature.
+fn outline(section: &[RRset]) -> Vec<String> {
+    let star = |rrset: &RRset| if rrset.signatures.is_empty() { "" } else { "*" };
+    section
+        .iter()
+        .map(|rrset| format!("{} {}{}", rrset.name, rrset.rtype, star(rrset)).replace(".example.", ""))
+        .collect()
+}
+
+fn ask(text: &str) -> Reply {
+    exchange(US, &query(text).to_bytes())
+}
+
+#[test]
+fn referrals_are_those_of_figures_7_to_9() {
+    sealed(|| {
+        let mut site = Site::new(BINARY, None);
+        // Figure 6 has no wildcard, so ldns signs it here in place of `zone build`.
+        let ds = format!("DS 17405 15 2 {}", "ab".repeat(32));
+        let figure_6 = format!(
+            "{HEAD}customer5._deleg IDELEG 1 ns.customer5 alpn=h2,h3 ( ipv4hint=198.51.100.5 ipv6hint=2001:db8:5::1\n dohpath=/dns-query{{?dns}} )
+            \ncustomer7._deleg CNAME customer5._deleg\ncustomer5 NS ns.customer5\nns.customer5 A 198.51.100.5\n AAAA 2001:db8:5::1\ncustomer5 {ds}
+            \ncustomer6 NS ns.customer6\nns.customer6 A 203.0.113.1\n AAAA 2001:db8:6::1\ncustomer6 {ds}\ncustomer7 NS ns.customer5\n {ds}"
+        );
+        site.write("zone", figure_6);
+        site.run("zone build zone --generic").unwrap();
+        in_folder(
+            &site,
+            "grep -v '^[*]' zone.built > plain; ldns-signzone plain $(ldns-keygen -k -a ED25519 example.)",
+        );
+        site.launch(site.command("authority plain.signed"));
+        let figures: [(&str, &[&str], &str); 3] = [
+            ("customer5", &["customer5._deleg IDELEG*"], "ns.customer5"),
+            ("customer6", &["customer5._deleg NSEC*", "example. NSEC*"], "ns.customer6"),
+            ("customer7", &["customer7._deleg CNAME*", "customer5._deleg IDELEG*"], "ns.customer5"),
+        ];
+        for (child, added, server) in figures {
+            let reply = ask(&format!("www.{child}.example"));
+            assert_eq!(outline(&reply.authority[..2]), [format!("{child} NS"), format!("{child} DS*")]);
+            assert_eq!(outline(&reply.authority[2..]), added);
+            assert_eq!(outline(&reply.additional), [format!("{server} A"), format!("{server} AAAA")]);
+            assert!(reply.answer.is_empty() && !reply.flags.has(Flags::AA));
+        }
+    });
+}
+
+#[test]
+fn the_wildcard_of_figure_10_and_the_other_spellings_come_with_referrals() {
+    sealed(|| {
+        let mut site = Site::new(BINARY, None);
+        let figure_10 = "*._deleg 86400 IN IDELEG 0 .\ncustomer1._deleg IN IDELEG 1 ( ns.customer1\n ipv4hint=198.51.100.1,203.0.113.1\n ipv6hint=2001:db8:1::1,2001:db8:2::1 )\ncustomer3._deleg IN CNAME _dns.ns.operator1";
+        let zone = format!(
+            "{HEAD}{figure_10}\ncustomer3 NS ns.operator1\noperator1 NS ns.other.\noperator1 NS2 1 ns.other.\noperator1 DELEG server-name=ns.other."
+        );
+        serve(&mut site, &zone, None, "");
+        let added = ["customer1", "customer3", "operator1"]
+            .map(|child| outline(&ask(&format!("{child}.example +noedns")).authority)[1..].join(", "));
+        assert_eq!(added, ["customer1._deleg IDELEG", "customer3._deleg CNAME", "operator1._deleg IDELEG"]);
+        assert_eq!(outline(&ask("operator1.example").additional), ["operator1 NS2"]);
+        serve(&mut site, &zone, Some(""), "");
+        assert_eq!(
+            outline(&ask("operator1.example").authority)[2..],
+            ["operator1._deleg IDELEG*", "customer3._deleg NSEC*"]
+        );
+        let mut aware = query("www.operator1.example");
+        aware.edns.iter_mut().for_each(|edns| edns.flags |= 0x2000);
+        assert_eq!(outline(&exchange(US, &aware.to_bytes()).authority), ["operator1 DELEG*", "operator1 NSEC*"]);
+    });
+}
+
+fn random_name(random: &mut StdRng) -> String {
+    (0..random.random_range(1..=3))
+        .map(|_| *["a", "b", "c", "d", "*"].choose(random).unwrap())
+        .collect::<Vec<_>>()
+        .join(".")
+}
+
+fn random_zone(random: &mut StdRng) -> String {
+    let (mut taken, mut text) = (Vec::<String>::new(), String::new());
+    for _ in 0..25 {
+        let (owner, target) = (random_name(random), random_name(random).replace('*', "e"));
+        // For a wildcard that is an empty non-terminal, NSD leaves out the closest encloser (RFC 5155, section 7.2.5).
+        let owner = owner.replace(".*", ".e");
+        let records = match random.random_range(0..10) {
+            0 if !owner.contains('*') => format!("{owner} NS ns.{owner}\nns.{owner} A 192.0.2.53"),
+            1 if !owner.contains('*') => format!("{owner} NS ns.other.\n{owner} DS 1 13 200 abcd"),
+            2 if !owner.contains('*') => format!("z{}.{owner} DNAME {target}", taken.len()),
+            3 | 4 => format!("{owner} CNAME {target}"),
+            5 => format!("{owner} MX 1 {target}"),
+            _ => format!("{owner} A 192.0.2.1\n{owner} TXT x"),
+        };
+        if !taken.contains(&owner) {
+            text += &(records + "\n");
+            taken.push(owner);
+        }
+    }
+    text
+}
+
+#[test]
+fn on_generated_zones_our_answers_are_those_of_nsd() {
+    sealed(|| {
+        for (seed, chain) in (0..).zip([None, Some(Chain::Nsec), Some(crate::NSEC3), Some(Chain::OptOut)].repeat(3)) {
+            let (mut random, mut site) = (StdRng::seed_from_u64(seed), Site::new(BINARY, chain));
+            site.tree.add("example", &random_zone(&mut random));
+            site.publish();
+            site.write(
+                "zonecut.toml",
+                format!("authority = {{ rate-limit = 0, zones = [{{ file = 'nsd{}/0' }}] }}", Tree::TLD),
+            );
+            site.launch(site.command("authority --config zonecut.toml"));
+            for _ in 0..1500 {
+                let prefix = ["", "", "e.", &format!("a.z{}.", random.random_range(0..20))]
+                    .map(String::from)
+                    .choose(&mut random)
+                    .unwrap()
+                    .clone();
+                let (rtype, flag) = (
+                    ["A", "TXT", "MX", "NS", "DS", "CNAME", "AAAA"].choose(&mut random).unwrap(),
+                    ["", "+nodo"].choose(&mut random).unwrap(),
+                );
+                // Asked for a wildcard by its own name, NSD adds an NSEC3 record that proves nothing.
+                let text = format!("{prefix}{}.example {rtype} {flag}", random_name(&mut random).replace('*', "f"));
+                let [ours, theirs] = [US.into(), format!("{}:53", Tree::address(Tree::TLD))]
+                    .map(|server| exchange(&server, &query(&text).to_bytes()));
+                if ours.flags.has(Flags::TC) || theirs.flags.has(Flags::TC) {
+                    continue;
+                }
+                assert_eq!(
+                    (ours.flags, outline(&ours.answer)),
+                    (theirs.flags, outline(&theirs.answer)),
+                    "{seed} {text}"
+                );
+                // Only a referral may hold more: the proof that there is no IDELEG.
+                let is_referral = theirs.authority.iter().any(|rrset| rrset.is(Rtype::NS));
+                let is_added =
+                    |rrset: &RRset| is_referral && rrset.is_denial_proof() && !theirs.authority.contains(rrset);
+                let kept: Vec<_> = ours.authority.iter().filter(|rrset| !is_added(rrset)).cloned().collect();
+                for (own, other) in
+                    [(&ours.answer, &theirs.answer), (&kept, &theirs.authority), (&ours.additional, &theirs.additional)]
+                {
+                    assert!(
+                        own.len() == other.len() && own.iter().all(|rrset| other.contains(rrset)),
+                        "{seed} {text}: {:?} {:?}",
+                        outline(own),
+                        outline(other)
+                    );
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn a_built_zone_validates_in_unbound_by_ns_and_in_our_resolver_by_ideleg() {
+    sealed(|| {
+        let mut site = Site::new(BINARY, None);
+        site.tree.host(SHOP, 1, &[1]);
+        site.tree.signed(SHOP);
+        site.tree.refer("example", "example NS ns.example\nns.example A 127.0.0.1");
+        site.publish();
+        site.write("hints", Tree::ns(".", &[Tree::ROOT], 3600));
+        let zone =
+            format!("{HEAD}ns A 127.0.0.1\nshop._deleg IDELEG {}\n{}", Tree::service(1, SHOP, 1), site.tree.ds(SHOP));
+        for denials in ["", "--nsec3"] {
+            let ds = serve(&mut site, &zone, Some(denials), "");
+            site.write("anchor", ds);
+            let settings = [
+                "interface: 127.0.0.2",
+                "username: ''",
+                "chroot: ''",
+                "pidfile: ''",
+                "root-hints: hints",
+                "trust-anchor-file: anchor",
+                "do-not-query-localhost: no",
+            ];
+            site.write("unbound.conf", format!("server:\ndirectory: {:?}\n{}\n", site.path(""), settings.join("\n")));
+            let _unbound = Process(
+                Command::new("/usr/sbin/unbound").args(["-d", "-c"]).arg(site.path("unbound.conf")).spawn().unwrap(),
+            );
+            wait_until("Unbound listens", || TcpStream::connect("127.0.0.2:53").is_ok());
+            let outcomes = [WWW, "none.example", "ns.example MX"]
+                .map(|text| exchange("127.0.0.2:53", &query(text).to_bytes()).outcome());
+            assert_eq!(outcomes, ["192.0.2.1 AD", "NXDOMAIN AD", "NODATA AD"]);
+            site.write(
+                "resolver.toml",
+                "resolver = { root-hints = 'hints', query-loopback = true }\ndnssec.trust-anchors = 'anchor'",
+            );
+            let trace = site.run(&format!("trace --config resolver.toml {WWW}")).unwrap();
+            assert!(
+                trace.contains("by IDELEG with DS")
+                    && trace.contains("NOERROR, secure")
+                    && !trace.contains("shop._deleg.example. IDELEG @"),
+                "{trace}"
+            );
+        }
+    });
+}
+
+#[test]
+fn it_serves_on_every_transport_and_a_reload_leaves_no_gap() {
+    sealed(|| {
+        let mut site = Site::new(BINARY, None);
+        issue(&site, "own", "ns.example");
+        let tls = "authority.rate-limit = 0\n[tls]\ncertificate = 'own.pem'\nkey = 'own.key'\ndot = ['127.0.0.1']\ndoq = ['127.0.0.1']\ndoh = ['127.0.0.1']";
+        serve(&mut site, &format!("{HEAD}www A 192.0.2.1"), None, tls);
+        for way in ["+tcp", "+tls", "+https", "+quic"] {
+            assert_eq!(in_folder(&site, &format!("kdig +short {way} @127.0.0.1 WWW.example")), "192.0.2.1\n");
+        }
+        assert_eq!([ask("www.other").outcome(), ask("example AXFR").outcome()], ["REFUSED"; 2]);
+        site.write("built", format!("{HEAD}www A 192.0.2"));
+        assert!(site.ctl("reload").unwrap_err().contains("built:5: bad A data"));
+        site.write("built", format!("{HEAD}www A 192.0.2.2"));
+        assert_eq!(ask("www.example").outcome(), "192.0.2.1");
+        site.resolver.as_ref().unwrap().signal("HUP");
+        while ask("www.example").outcome() == "192.0.2.1" {}
+        assert_eq!(ask("www.example").outcome(), "192.0.2.2");
+    });
+}
+
+#[test]
+fn a_flood_of_like_replies_is_limited_and_others_are_not() {
+    sealed(|| {
+        let mut site = Site::new(BINARY, None);
+        serve(&mut site, &format!("{HEAD}www A 192.0.2.1"), None, "authority.rate-limit = 5");
+        let socket = udp_client(US);
+        (0..100).for_each(|number| drop(socket.send(&query(&format!("n{number}.example")).to_bytes())));
+        socket.send(&query("www.example").to_bytes()).unwrap();
+        let replies: Vec<_> =
+            std::iter::repeat_with(|| receive(&socket)).take_while(|reply| reply.answer.is_empty()).collect();
+        let whole = replies.iter().filter(|reply| !reply.flags.has(Flags::TC)).count() as u64;
+        assert!((5..50).contains(&whole) && replies.len() < 80 && site.counter("replies_limited") == 100 - whole);
+    });
+}

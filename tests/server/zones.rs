@@ -1,0 +1,132 @@
+//! `zonecut zone` and `zonecut demo`.
+
+use std::process::Stdio;
+
+use zonecut_tests::real::{Process, Site, sealed, shell, wait_until};
+
+use crate::BINARY;
+use crate::tls::in_folder;
+
+const HEAD: &str = "$ORIGIN example.\n$TTL 1h\n@ SOA ns admin 1 1h 1h 1w 10m\n@ NS ns\n";
+const WILDCARD: &str = "*._deleg IDELEG 0 .";
+
+#[test]
+fn check_names_each_trap_with_its_line() {
+    let long = ["x".repeat(59).as_str(); 4].join(".");
+    let cases = [
+        ("a IDELEG 1 ns.other.", "warning: zone:5: IDELEG at a.example. is outside `_deleg`"),
+        ("_deleg NS ns.other.", "error: zone:5: _deleg.example. is delegated"),
+        ("a._deleg IDELEG 1 ns.a\na NS ns.a", "error: zone:5: ns.a.example. is inside a.example."),
+        ("a._deleg CNAME b._deleg\nb._deleg IDELEG 0 a._deleg", "error: zone:5: the aliases for a.example. loop"),
+        ("a._deleg IDELEG 0 nothing", "error: zone:5: an alias for a.example. leads to a name without"),
+        ("a._deleg IDELEG 1 ns.one.\na NS ns.two.", "warning: zone:6: the NS records of a.example. (ns.two.) disagree"),
+        (
+            "a._deleg IDELEG 1 ns.a ipv4hint=192.0.2.1\nns.a A 192.0.2.2",
+            "warning: zone:5: the hints for ns.a.example. (192.0.2.1) disagree",
+        ),
+        (&format!("{long} NS ns.other.\na._deleg IDELEG 1 ns.other."), "is too long for IDELEG"),
+        (&format!("{long}._deleg IDELEG 1 ns.other."), "the name is longer than 255 bytes"),
+        ("a._deleg TYPE65280 \\# 3 000100", "warning: zone:5: there is no `*._deleg"),
+        ("www.other. A 192.0.2.1", "error: zone:5: www.other. is outside the zone example."),
+        ("a CNAME b\na TXT x", "error: zone:6: a.example. has other records beside its CNAME"),
+    ];
+    let site = Site::new(BINARY, None);
+    for (records, expected) in cases {
+        site.write("zone", format!("{HEAD}{records}"));
+        let (outcome, said) = (site.run("zone check zone"), |outcome: &Result<String, String>| {
+            outcome.clone().unwrap_or_else(|error| error)
+        });
+        assert!(
+            said(&outcome).contains(expected) && outcome.is_err() == said(&outcome).contains("error: "),
+            "{outcome:?}"
+        );
+    }
+    site.write("zone", HEAD.replace("$ORIGIN example.\n", ""));
+    assert!(site.run("zone check zone").unwrap_err().contains("zone:2: a name is relative"));
+    assert!(site.run("zone check zone --origin Example").unwrap().contains("warnings: 0"));
+}
+
+#[test]
+fn build_derives_each_spelling_from_the_other_and_is_stable() {
+    let site = Site::new(BINARY, None);
+    site.write("more", "\u{feff}B._Deleg cname a._deleg ; as a\r\n\r\nold 2D ns ns.old\r\nns.old a 192.0.2.7");
+    let others = "n NS ns.other.\nn NS2 1 ns.other. transports=dot,do53 dnsTlsFingerprints=\"3 1 1 00ff\"\nn DELEG server-name=ns.other.";
+    site.write("zone", format!("{HEAD}a._deleg IDELEG 1 ns.a ( alpn=dot\n ipv4hint=192.0.2.1 ipv6hint=2001:db8::1 )\n$include more\n{others}"));
+    site.run("zone build zone --from-ns").unwrap();
+    let built = site.read("zone.built");
+    let lines = [
+        "a.example. 3600 IN NS ns.a.example.",
+        "b.example. 3600 IN NS ns.a.example.",
+        "ns.a.example. 3600 IN AAAA 2001:db8::1",
+        "old._deleg.example. 172800 IN IDELEG 1 ns.old.example. ipv4hint=192.0.2.7",
+        "*._deleg.example. 86400 IN IDELEG 0 .",
+        "n.example. 3600 IN DELEG server-name=ns.other.",
+    ];
+    assert!(lines.iter().all(|line| built.lines().any(|other| other == *line)), "{built}");
+    site.run("zone build zone.built --generic -o generic").unwrap();
+    site.run("zone build generic -o again").unwrap();
+    assert!(site.read("again") == built && !site.read("generic").contains("DELEG"));
+    site.write("zone", format!("{HEAD}_deleg NS ns.other."));
+    assert!(site.run("zone build zone").is_err() && site.read("zone.built") == built, "a failure leaves the old file");
+}
+
+#[test]
+fn signed_zones_pass_ldns_and_nsd_with_every_kind_of_key() {
+    let site = Site::new(BINARY, None);
+    let records = "ns A 192.0.2.1\na.b._deleg IDELEG 1 ns.a.b ipv4hint=192.0.2.2\n*.wild TXT \"a \\\"b\\\"\"\nold DNAME other.\nmx MX 1 Mail.Other.\nsub NS ns.other.\nsub DS 1 13 200 abcd";
+    site.write("zone", format!("{HEAD}{records}\n{WILDCARD}"));
+    let own = |options: &str| site.run(&format!("zone keygen example {options}")).unwrap();
+    let by_ldns = |options: &str| in_folder(&site, &format!("ldns-keygen -k {options} example."));
+    let key_sets = [
+        vec![own("")],
+        vec![own("--algorithm ED25519"), own("--algorithm ed25519 --zsk")],
+        vec![own("--algorithm ecdsap384sha384")],
+        vec![by_ldns("-a RSASHA256 -b 2048")],
+        vec![by_ldns("-a ECDSAP256SHA256")],
+    ];
+    for (keys, denials) in key_sets.iter().flat_map(|keys| [(keys, ""), (keys, "--nsec3")]) {
+        let keys: String = keys.iter().map(|key| format!("--key {key} ")).collect();
+        let output = site.command(&format!("zone build zone --generic {denials} {keys}")).output().unwrap();
+        site.write("ds", &output.stdout);
+        assert_eq!(site.read("ds").lines().count(), 1, "{output:?}");
+        assert!(
+            in_folder(&site, "nsd-checkzone example zone.built; ldns-verify-zone -k ds zone.built")
+                .contains("verified and complete")
+        );
+    }
+    let key = key_sets[0][0].trim().trim_end_matches(".key");
+    in_folder(&site, &format!("ldns-signzone -f by-ldns zone.built {key}"));
+    assert!(site.run("zone build by-ldns").unwrap_err().contains("give --key"));
+    site.write(&format!("{key}.private"), site.read(&format!("{}.private", key_sets[4][0].trim())));
+    assert!(
+        site.run(&format!("zone build zone --key {key}")).unwrap_err().contains("does not belong to the public key")
+    );
+}
+
+#[test]
+fn the_demo_tells_its_story_without_privileges_and_stays_up() {
+    sealed(|| {
+        let site = Site::new(BINARY, None);
+        let mut command = std::process::Command::new("setpriv");
+        command.args(["--bounding-set=-all", "--inh-caps=-all", BINARY, "demo", "--serve"]).stdin(Stdio::null());
+        let mut demo = Process(command.stdout(std::fs::File::create(site.path("story")).unwrap()).spawn().unwrap());
+        wait_until("it has told all", || site.read("story").contains("Ctrl-C") || demo.0.try_wait().unwrap().is_some());
+        let story = site.read("story");
+        let parts = [
+            "zone legacy.example. by NS",
+            "zone modern.example. by IDELEG",
+            "_dns.ns.operator.example. SVCB",
+            " dot: answer",
+            "from the cache",
+            "NXDOMAIN, secure",
+        ];
+        assert!(parts.iter().all(|part| story.contains(part)), "{story}");
+        let said: Vec<_> = story.lines().filter(|line| line.starts_with("  dig")).map(shell).collect();
+        assert!(
+            said[..4].iter().all(|said| said.contains("ra ad;") && said.contains("192.0.2."))
+                && said[5].contains("TYPE65280")
+        );
+        demo.signal("INT");
+        assert!(demo.0.wait().unwrap().success());
+    });
+}
