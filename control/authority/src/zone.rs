@@ -104,9 +104,7 @@ impl Zone {
         master::read(file, origin.unwrap_or(&unknown), &mut |record| {
             progress();
             let has_relative_data = || record.data.windows(unknown.wire().len()).any(|window| window == unknown.wire());
-            if origin.is_none()
-                && (record.name.is_at_or_below(&unknown) || (zone.nodes.list.len() < 64 && has_relative_data()))
-            {
+            if origin.is_none() && (record.name.is_at_or_below(&unknown) || has_relative_data()) {
                 return Err("a name is relative, but no origin is known; add `$ORIGIN`, or give the zone's name".into());
             }
             zone.take(&record, &unknown)

@@ -50,6 +50,7 @@ pub fn start(is_verbose: bool) -> io::Result<Log> {
     })?;
     let (log, level) = (Log(sender.clone()), if is_verbose { Level::DEBUG } else { Level::INFO });
     tracing_subscriber::fmt()
+        .with_ansi(false)
         .with_target(false)
         .with_max_level(level)
         .with_writer(move || Queue(sender.clone()))
