@@ -100,6 +100,7 @@ right_answers() {
 }
 
 # Each has one worker, validates, and has room for everything. `$2` is added to its config.
+# With `$port` and `$way`, Unbound listens only there, and kdig asks with that option.
 start_resolver() {
   local command
   case $1 in
@@ -110,7 +111,7 @@ start_resolver() {
       "dnssec.trust-anchors = 'root.key'" "cache.size = '1GiB'" "${2:-}" >config
     command=("$zonecut" serve --config config) ;;
   unbound)
-    printf '%s\n' server: "interface: $server" "access-control: 198.18.0.0/24 allow" 'username: ""' 'chroot: ""' 'pidfile: ""' \
+    printf '%s\n' server: "interface: $server@${port:-53}" "access-control: 198.18.0.0/24 allow" 'username: ""' 'chroot: ""' 'pidfile: ""' \
       "directory: $work" "root-hints: root.hints" "trust-anchor-file: root.key" "do-not-query-localhost: no" "do-ip6: no" \
       "msg-cache-size: 384m" "rrset-cache-size: 640m" "key-cache-size: 64m" "so-rcvbuf: 4m" "outgoing-range: 8192" \
       "num-queries-per-thread: 4096" "use-syslog: no" "${2:-}" >config
@@ -129,7 +130,7 @@ start_resolver() {
   esac
   taskset -c "$resolver_cpu" chrt -b 0 "${command[@]}" >log 2>&1 &
   resolver=$!
-  await_answer @$server ns.host.example
+  await_answer ${way:+"$way"} @$server ns.host.example
 }
 
 stop_resolver() {

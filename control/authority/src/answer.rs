@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use zonecut_dnssec::Nsec3Params;
 use zonecut_dnssec::records::Nsec3;
 use zonecut_wire::codes::DELEG_LABEL;
-use zonecut_wire::{Name, RRset, Rcode, Rtype, Svcb};
+use zonecut_wire::{Name, RRset, Rcode, Rtype, Svcb, Writer};
 
 use crate::Zone;
 use crate::zone::{Node, sort_key};
@@ -46,6 +46,15 @@ fn add<'z>(section: &mut Section<'z>, rrsets: impl IntoIterator<Item = Cow<'z, R
         if !section.iter().any(|held| held.rtype == rrset.rtype && held.name == rrset.name) {
             section.push(rrset);
         }
+    }
+}
+
+impl Reply<'_> {
+    /// Returns the count for each section.
+    pub fn write_records(&self, writer: &mut Writer, wants_dnssec: bool) -> [usize; 3] {
+        let mut write =
+            |rrset: &Cow<'_, RRset>| writer.data(rrset) + if wants_dnssec { writer.signatures(rrset) } else { 0 };
+        [&self.answer, &self.authority, &self.additional].map(|section| section.iter().map(&mut write).sum())
     }
 }
 

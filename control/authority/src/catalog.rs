@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 use zonecut_resolver::Counter;
+use zonecut_resolver::limits::EDNS_SIZE;
 use zonecut_serve::{Authority, Limit, Moment};
 use zonecut_wire::codes::{CLASS_IN, edns};
 use zonecut_wire::{BadQuery, Edns, Flags, HEADER_LEN, Header, Name, Query, Question, Rcode, Rtype, Writer};
@@ -11,66 +12,97 @@ use zonecut_wire::{BadQuery, Edns, Flags, HEADER_LEN, Header, Name, Query, Quest
 use crate::Zone;
 use crate::answer::{Manner, Reply, Served};
 use crate::rate::{RateLimiter, Ration};
+use crate::referrals::Referrals;
 
 pub struct Catalog {
-    zones: HashMap<Name, Served>,
+    zones: HashMap<Name, (Served, Referrals)>,
     limiter: RateLimiter,
+}
+
+/// A reply whose records stand behind the question already.
+#[derive(Default)]
+struct Draft<'z> {
+    rcode: Rcode,
+    flags: Flags,
+    /// Their length and the count for each section, unless they do not fit.
+    records: Option<(usize, [u16; 3])>,
+    /// What makes replies alike for the rate limit: random names below one node all get the same.
+    likeness: (Option<&'z Name>, Option<Rtype>),
+}
+
+impl Draft<'_> {
+    fn error(rcode: Rcode) -> Self {
+        Self { rcode, records: Some((0, [0; 3])), ..Self::default() }
+    }
 }
 
 impl Catalog {
     pub fn new(zones: Vec<Zone>, replies_a_second: u32) -> Self {
-        Self {
-            zones: zones.into_iter().map(|zone| (zone.origin.clone(), Served::new(zone))).collect(),
-            limiter: RateLimiter::new(replies_a_second),
-        }
+        let prepare = |zone: Zone| {
+            let served = Served::new(zone);
+            let referrals = Referrals::new(&served);
+            (served.zone.origin.clone(), (served, referrals))
+        };
+        Self { zones: zones.into_iter().map(prepare).collect(), limiter: RateLimiter::new(replies_a_second) }
     }
 
-    fn reply(&self, query: &Query<'_>, question: &Question, manner: Manner) -> Reply<'_> {
+    fn draft(&self, query: &Query<'_>, question: &Question, room: &mut [u8]) -> Draft<'_> {
         let Question { name, rtype } = question;
+        let manner = Manner {
+            wants_dnssec: query.wants_dnssec(),
+            knows_deleg: query.edns.is_some_and(|edns| edns.flags & edns::FLAG_DE != 0),
+        };
         let mut held = (0..=name.label_count()).rev().filter_map(|labels| self.zones.get(&name.tail(labels)));
         let own = held.next();
-        let parent = own
-            .filter(|own| own.zone.origin == *name && rtype.is_parent_side(manner.knows_deleg))
-            .and_then(|_| held.next());
-        match (parent.or(own).filter(|_| query.class() == CLASS_IN), *rtype) {
-            (None, _) | (_, Rtype::AXFR | Rtype::IXFR) => Reply { rcode: Rcode::REFUSED, ..Reply::default() },
-            (_, Rtype(0 | 128..=254) | Rtype::OPT) => Reply { rcode: Rcode::NOTIMP, ..Reply::default() },
-            (Some(served), _) => served.answer(name, *rtype, manner),
+        let is_for_parent =
+            own.is_some_and(|(own, _)| own.zone.origin == *name && rtype.is_parent_side(manner.knows_deleg));
+        let (served, referrals) = match (is_for_parent.then(|| held.next()).flatten().or(own), *rtype) {
+            _ if query.class() != CLASS_IN => return Draft::error(Rcode::REFUSED),
+            (None, _) | (_, Rtype::AXFR | Rtype::IXFR) => return Draft::error(Rcode::REFUSED),
+            (_, Rtype(0 | 128..=254) | Rtype::OPT) => return Draft::error(Rcode::NOTIMP),
+            (Some(zone), _) => zone,
+        };
+        if let Some((cut, referral)) = referrals.find(&served.zone.origin, question, manner) {
+            let copied = referral.copy_to(room, (name.wire().len() - cut.wire().len()) as u16);
+            let records = copied.map(|(len, [authorities, additionals])| (len, [0, authorities, additionals]));
+            return Draft { records, likeness: (Some(cut), None), ..Draft::default() };
+        }
+        let reply = served.answer(name, *rtype, manner);
+        Draft {
+            rcode: reply.rcode,
+            flags: if reply.is_authoritative { Flags::AA } else { Flags::default() },
+            records: copy_records(&reply, question, manner, room),
+            likeness: (reply.source, reply.answer.first().map(|rrset| rrset.rtype)),
         }
     }
 }
 
-/// Without `has_records` it is the truncated form.
-fn write(query: &Query<'_>, question: Option<&Question>, reply: &Reply<'_>, has_records: bool) -> Vec<u8> {
-    let (mut writer, mut counts) = (Writer::new(question), [0; 3]);
-    for (count, section) in
-        counts.iter_mut().zip([&reply.answer, &reply.authority, &reply.additional]).filter(|_| has_records)
-    {
-        *count = section
-            .iter()
-            .map(|rrset| writer.data(rrset) + if query.wants_dnssec() { writer.signatures(rrset) } else { 0 })
-            .sum();
-    }
+fn copy_records(reply: &Reply<'_>, question: &Question, manner: Manner, room: &mut [u8]) -> Option<(usize, [u16; 3])> {
+    let mut writer = Writer::new(Some(question));
+    let (start, counts) = (writer.position(), reply.write_records(&mut writer, manner.wants_dnssec));
+    let records = &writer.finish(Header::default())[start..];
+    room.get_mut(..records.len())?.copy_from_slice(records);
+    Some((records.len(), counts.map(|count| count as u16)))
+}
+
+/// Writes all but the records, and returns the whole length.
+fn finish(query: &Query<'_>, draft: &Draft<'_>, out: &mut [u8]) -> usize {
+    let (records_len, [answers, authorities, mut additionals]) = draft.records.unwrap_or_default();
+    let mut len = HEADER_LEN + query.question.len() + records_len;
     if let Some(asked) = query.edns {
-        let (udp_size, flags) = (zonecut_resolver::limits::EDNS_SIZE, asked.flags & (edns::FLAG_DO | edns::FLAG_DE));
-        writer.opt(Edns { udp_size, upper_rcode: (reply.rcode.0 >> 4) as u8, version: 0, flags });
-        counts[2] += 1;
+        let flags = asked.flags & (edns::FLAG_DO | edns::FLAG_DE);
+        let opt = Edns { udp_size: EDNS_SIZE, upper_rcode: (draft.rcode.0 >> 4) as u8, version: 0, flags }.to_bytes(0);
+        out[len..][..opt.len()].copy_from_slice(&opt);
+        (len, additionals) = (len + opt.len(), additionals + 1);
     }
-    let mut flags = (query.flags.only(Flags::OPCODE | Flags::RD | Flags::CD) | Flags::QR).with_rcode(reply.rcode);
-    for (flag, is_set) in [(Flags::AA, reply.is_authoritative), (Flags::TC, !has_records)] {
-        flags = if is_set { flags | flag } else { flags };
-    }
-    let [answers, authorities, additionals] = counts.map(|count: usize| count as u16);
-    let mut bytes = writer.finish(Header {
-        id: query.id,
-        flags,
-        questions: question.is_some().into(),
-        answers,
-        authorities,
-        additionals,
-    });
-    bytes[HEADER_LEN..][..query.question.len()].copy_from_slice(query.question);
-    bytes
+    let flags =
+        (query.flags.only(Flags::OPCODE | Flags::RD | Flags::CD) | Flags::QR | draft.flags).with_rcode(draft.rcode);
+    let (flags, questions) =
+        (if draft.records.is_some() { flags } else { flags | Flags::TC }, (!query.question.is_empty()).into());
+    out[..HEADER_LEN]
+        .copy_from_slice(&Header { id: query.id, flags, questions, answers, authorities, additionals }.to_bytes());
+    out[HEADER_LEN..][..query.question.len()].copy_from_slice(query.question);
+    len
 }
 
 impl Authority for Catalog {
@@ -80,36 +112,26 @@ impl Authority for Catalog {
             Err(BadQuery::Reject(query, rcode)) => (query, Some(rcode)),
             Err(BadQuery::Ignore) => return 0,
         };
-        let question = Name::from_wire(query.name()).map(|name| Question { name, rtype: query.rtype() });
-        let manner = Manner {
-            wants_dnssec: query.wants_dnssec(),
-            knows_deleg: query.edns.is_some_and(|edns| edns.flags & edns::FLAG_DE != 0),
+        let end = limit.size_for(&query, out.len()) - if query.edns.is_some() { Edns::RECORD_LEN } else { 0 };
+        let mut draft = match (Name::from_wire(query.name()), error) {
+            (Some(name), None) => self.draft(
+                &query,
+                &Question { name, rtype: query.rtype() },
+                &mut out[HEADER_LEN + query.question.len()..end],
+            ),
+            _ => Draft::error(error.unwrap_or(Rcode::FORMERR)),
         };
-        let reply = match (&question, error) {
-            (Some(question), None) => self.reply(&query, question, manner),
-            _ => Reply { rcode: error.unwrap_or(Rcode::FORMERR), ..Reply::default() },
+        let ration = if limit == Limit::Datagram {
+            self.limiter.ration(client, (draft.likeness, draft.rcode), moment.now)
+        } else {
+            Ration::Send
         };
-        // Random names below one node all get the same reply, so they count as one.
-        let likeness = (reply.source, reply.rcode, reply.answer.first().map(|rrset| rrset.rtype));
-        let ration =
-            if limit == Limit::Datagram { self.limiter.ration(client, likeness, moment.now) } else { Ration::Send };
-        let whole = matches!(ration, Ration::Send).then(|| write(&query, question.as_ref(), &reply, true));
-        let bytes = match (whole, ration) {
-            (Some(whole), _) if whole.len() <= limit.size_for(&query, out.len()) => whole,
-            (whole, Ration::Send | Ration::Truncate) => {
-                moment.counters.count(if whole.is_some() {
-                    Counter::RepliesTruncated
-                } else {
-                    Counter::RepliesLimited
-                });
-                write(&query, question.as_ref(), &reply, false)
-            }
-            (_, Ration::Drop) => {
-                moment.counters.count(Counter::RepliesLimited);
-                Vec::new()
-            }
-        };
-        out[..bytes.len()].copy_from_slice(&bytes);
-        bytes.len()
+        if ration != Ration::Send {
+            moment.counters.count(Counter::RepliesLimited);
+            draft.records = None;
+        } else if draft.records.is_none() {
+            moment.counters.count(Counter::RepliesTruncated);
+        }
+        if ration == Ration::Drop { 0 } else { finish(&query, &draft, out) }
     }
 }

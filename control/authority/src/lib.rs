@@ -9,6 +9,7 @@ mod ideleg;
 mod keys;
 pub mod master;
 mod rate;
+mod referrals;
 mod sign;
 pub mod text;
 mod zone;

@@ -11,6 +11,7 @@ use foldhash::quality::RandomState;
 const BUCKETS: usize = 1 << 16;
 const COUNT_MASK: u64 = (1 << 24) - 1;
 
+#[derive(PartialEq, Eq)]
 pub(crate) enum Ration {
     Send,
     /// Every second reply over the limit is an empty one with TC, so that the real client can turn to TCP.

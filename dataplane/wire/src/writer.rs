@@ -12,12 +12,19 @@ pub struct Writer {
     bytes: Vec<u8>,
     /// Where a name starts that later names may point to, and its uncompressed length.
     targets: SmallVec<[(u16, u8); 16]>,
+    /// Where pointers have been written.
+    pointers: SmallVec<[u16; 16]>,
     is_sealed: bool,
 }
 
 impl Writer {
     pub fn new(question: Option<&Question>) -> Self {
-        let mut writer = Self { bytes: Vec::with_capacity(256), targets: SmallVec::new(), is_sealed: false };
+        let mut writer = Self {
+            bytes: Vec::with_capacity(256),
+            targets: SmallVec::new(),
+            pointers: SmallVec::new(),
+            is_sealed: false,
+        };
         writer.bytes.resize(HEADER_LEN, 0);
         if let Some(question) = question {
             writer.name(question.name.wire());
@@ -29,6 +36,11 @@ impl Writer {
 
     pub fn position(&self) -> usize {
         self.bytes.len()
+    }
+
+    /// For a caller that will put the records behind a longer question.
+    pub fn pointers(&self) -> impl Iterator<Item = usize> {
+        self.pointers.iter().copied().map(usize::from)
     }
 
     /// From here on nothing is pointed to, so a reader may leave out any later record.
@@ -81,6 +93,7 @@ impl Writer {
         while rest[0] != 0 {
             let is_equal = |&&(at, len): &&(u16, u8)| usize::from(len) == rest.len() && self.holds(at.into(), rest);
             if let Some(&(at, _)) = self.targets.iter().find(is_equal) {
+                self.pointers.push(self.bytes.len() as u16);
                 return self.word(0xc000 | at);
             }
             if !self.is_sealed && self.bytes.len() <= MAX_POINTER && self.targets.len() < MAX_TARGETS {

@@ -1,0 +1,68 @@
+//! Referrals in wire form, built when a zone is loaded. They are nearly all that a delegating zone is asked for.
+
+use foldhash::HashMap;
+use zonecut_wire::{Header, Name, Question, Rtype, Writer};
+
+use crate::answer::{Manner, Served};
+
+/// A larger one fits no datagram, and its pointers could outgrow their 14 bits.
+const LONGEST: usize = 4096;
+const COUNTS_LEN: usize = 6;
+
+/// The counts of authority records, additional records and pointers; each pointer's offset; then the records.
+/// It is one allocation, as a query for one of a million would wait for each.
+pub(crate) struct Referral(Box<[u8]>);
+
+/// For each cut, the referral without and with DNSSEC records, for a query without the DE flag.
+pub(crate) struct Referrals(HashMap<Name, [Referral; 2]>);
+
+impl Referral {
+    fn new(served: &Served, cut: &Name, wants_dnssec: bool) -> Option<Self> {
+        let reply = served.answer(cut, Rtype::A, Manner { wants_dnssec, knows_deleg: false });
+        let mut writer = Writer::new(Some(&Question::new(cut, Rtype::A)));
+        let start = writer.position();
+        let [_, authorities, additionals] = reply.write_records(&mut writer, wants_dnssec);
+        let pointers: Vec<_> = writer.pointers().map(|at| at - start).collect();
+        let words = [authorities, additionals, pointers.len()].into_iter().chain(pointers);
+        let message = writer.finish(Header::default());
+        let bytes = words.flat_map(|word| (word as u16).to_be_bytes()).chain(message[start..].iter().copied());
+        (message.len() <= LONGEST).then(|| Self(bytes.collect()))
+    }
+
+    /// For a question that is `shift` bytes longer than the cut's name. Returns the length and the two counts.
+    pub fn copy_to(&self, out: &mut [u8], shift: u16) -> Option<(usize, [u16; 2])> {
+        let (counts, rest) = self.0.split_first_chunk::<COUNTS_LEN>()?;
+        let [authorities, additionals, pointers] = [0, 2, 4].map(|at| u16::from_be_bytes([counts[at], counts[at + 1]]));
+        let (offsets, records) = rest.split_at(2 * usize::from(pointers));
+        out.get_mut(..records.len())?.copy_from_slice(records);
+        for offset in offsets.as_chunks().0 {
+            let pointer = out[u16::from_be_bytes(*offset).into()..].first_chunk_mut()?;
+            *pointer = (u16::from_be_bytes(*pointer) + shift).to_be_bytes();
+        }
+        Some((records.len(), [authorities, additionals]))
+    }
+}
+
+impl Referrals {
+    pub fn new(served: &Served) -> Self {
+        let zone = &served.zone;
+        let cuts = zone
+            .nodes
+            .list
+            .iter()
+            .filter(|node| zone.is_cut(node) && node.get(Rtype::NS).is_some() && !zone.is_occluded(&node.name));
+        let both =
+            |cut: &Name| Some((cut.clone(), [Referral::new(served, cut, false)?, Referral::new(served, cut, true)?]));
+        Self(cuts.filter_map(|node| both(&node.name)).collect())
+    }
+
+    /// With the cut's name.
+    pub fn find(&self, origin: &Name, question: &Question, manner: Manner) -> Option<(&Name, &Referral)> {
+        let depths = origin.label_count() + 1..=question.name.label_count();
+        let (cut, referrals) = depths
+            .filter(|_| !manner.knows_deleg)
+            .find_map(|labels| self.0.get_key_value(&question.name.tail(labels)))?;
+        (question.rtype != Rtype::DS || *cut != question.name)
+            .then(|| (cut, &referrals[usize::from(manner.wants_dnssec)]))
+    }
+}
