@@ -143,7 +143,7 @@ fn deleg_is_validated_and_asked_of_the_parent() {
         );
         assert_eq!(
             [world.ask("shop.example DELEG"), world.ask("plain.example DELEG")],
-            [r"\# 8 00 01 00 04 7f 00 01 02 AD", "NODATA AD"]
+            ["server-ipv4=127.0.1.2 AD", "NODATA AD"]
         );
     }
 }
