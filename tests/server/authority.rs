@@ -1,16 +1,14 @@
 //! `zonecut authority`, held against the IDELEG draft's figures, NSD and Unbound.
 
-use std::net::TcpStream;
-use std::process::Command;
-
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use zonecut_tests::real::{Process, Site, exchange, receive, sealed, udp_client, wait_until};
+use zonecut_tests::real::{Site, exchange, receive, sealed, udp_client};
 use zonecut_tests::{Chain, Reply, Tree, query};
 use zonecut_wire::{Flags, RRset, Rtype};
 
-use crate::tls::{in_folder, issue};
+use crate::peers::start_unbound;
+use crate::tls::issue;
 use crate::{BINARY, SHOP, WWW};
 
 const US: &str = "127.0.0.1:53";
@@ -56,10 +54,7 @@ fn referrals_are_those_of_figures_7_to_9() {
         );
         site.write("zone", figure_6);
         site.run("zone build zone --generic").unwrap();
-        in_folder(
-            &site,
-            "grep -v '^[*]' zone.built > plain; ldns-signzone plain $(ldns-keygen -k -a ED25519 example.)",
-        );
+        site.shell("grep -v '^[*]' zone.built > plain; ldns-signzone plain $(ldns-keygen -k -a ED25519 example.)");
         site.launch(site.command("authority plain.signed"));
         let figures: [(&str, &[&str], &str); 3] = [
             ("customer5", &["customer5._deleg IDELEG*"], "ns.customer5"),
@@ -191,32 +186,18 @@ fn a_built_zone_validates_in_unbound_by_ns_and_in_our_resolver_by_ideleg() {
         site.tree.signed(SHOP);
         site.tree.refer("example", "example NS ns.example\nns.example A 127.0.0.1");
         site.publish();
-        site.write("hints", Tree::ns(".", &[Tree::ROOT], 3600));
         let zone =
             format!("{HEAD}ns A 127.0.0.1\nshop._deleg IDELEG {}\n{}", Tree::service(1, SHOP, 1), site.tree.ds(SHOP));
         for denials in ["", "--nsec3"] {
             let ds = serve(&mut site, &zone, Some(denials), "");
             site.write("anchor", ds);
-            let settings = [
-                "interface: 127.0.0.2",
-                "username: ''",
-                "chroot: ''",
-                "pidfile: ''",
-                "root-hints: hints",
-                "trust-anchor-file: anchor",
-                "do-not-query-localhost: no",
-            ];
-            site.write("unbound.conf", format!("server:\ndirectory: {:?}\n{}\n", site.path(""), settings.join("\n")));
-            let _unbound = Process(
-                Command::new("/usr/sbin/unbound").args(["-d", "-c"]).arg(site.path("unbound.conf")).spawn().unwrap(),
-            );
-            wait_until("Unbound listens", || TcpStream::connect("127.0.0.2:53").is_ok());
+            let _unbound = start_unbound(&site, "trust-anchor-file: anchor");
             let outcomes = [WWW, "none.example", "ns.example MX"]
                 .map(|text| exchange("127.0.0.2:53", &query(text).to_bytes()).outcome());
             assert_eq!(outcomes, ["192.0.2.1 AD", "NXDOMAIN AD", "NODATA AD"]);
             site.write(
                 "resolver.toml",
-                "resolver = { root-hints = 'hints', query-loopback = true }\ndnssec.trust-anchors = 'anchor'",
+                "resolver = { root-hints = 'root.hints', query-loopback = true }\ndnssec.trust-anchors = 'anchor'",
             );
             let trace = site.run(&format!("trace --config resolver.toml {WWW}")).unwrap();
             assert!(
@@ -237,7 +218,7 @@ fn it_serves_on_every_transport_and_a_reload_leaves_no_gap() {
         let tls = "authority.rate-limit = 0\n[tls]\ncertificate = 'own.pem'\nkey = 'own.key'\ndot = ['127.0.0.1']\ndoq = ['127.0.0.1']\ndoh = ['127.0.0.1']";
         serve(&mut site, &format!("{HEAD}www A 192.0.2.1"), None, tls);
         for way in ["+tcp", "+tls", "+https", "+quic"] {
-            assert_eq!(in_folder(&site, &format!("kdig +short {way} @127.0.0.1 WWW.example")), "192.0.2.1\n");
+            assert_eq!(site.shell(&format!("kdig +short {way} @127.0.0.1 WWW.example")), "192.0.2.1\n");
         }
         assert_eq!([ask("www.other").outcome(), ask("example AXFR").outcome()], ["REFUSED"; 2]);
         site.write("built", format!("{HEAD}www A 192.0.2"));

@@ -12,7 +12,7 @@ use zonecut_tests::real::{Site, sealed};
 use zonecut_tests::{Chain, query};
 use zonecut_wire::Message;
 
-use crate::tls::{block_on, client_config, framed, in_folder, issue};
+use crate::tls::{block_on, client_config, framed, issue};
 use crate::{BINARY, WWW, shop};
 
 const HOST: &str = "resolver.example";
@@ -57,9 +57,9 @@ fn kdig_and_dig_get_answers_and_padding() {
             .map(|way| format!("kdig +tls-ca=ca.pem +tls-hostname={HOST} {way} +padding"));
         let dig = ["+tls", "+https", "+https-get"].map(|way| format!("dig {way} +tls-ca=ca.pem +padding=128"));
         for client in kdig.iter().chain(&dig) {
-            let said = in_folder(site, &format!("{client} @127.0.0.1 {WWW}"));
+            let said = site.shell(&format!("{client} @127.0.0.1 {WWW}"));
             assert!(said.contains("192.0.2.1") && said.contains(" 468"), "{client}: {said}");
-            assert!(in_folder(site, &format!("{client} +short @127.0.0.1 large.shop.example TXT")).len() > 5000);
+            assert!(site.shell(&format!("{client} +short @127.0.0.1 large.shop.example TXT")).len() > 5000);
         }
         assert_eq!(
             ["queries_dot", "queries_doh", "queries_doq", "cache_misses"].map(|name| site.counter(name)),
@@ -71,10 +71,9 @@ fn kdig_and_dig_get_answers_and_padding() {
 #[test]
 fn curl_resolves_through_it_and_is_told_what_is_wrong_with_a_request() {
     serving(|site| {
-        let said = in_folder(
-            site,
-            &format!("curl -v --cacert ca.pem --doh-url https://127.0.0.1/dns-query http://{WWW}/ 2>&1 || true"),
-        );
+        let said = site.shell(&format!(
+            "curl -v --cacert ca.pem --doh-url https://127.0.0.1/dns-query http://{WWW}/ 2>&1 || true"
+        ));
         assert!(said.contains("Trying 192.0.2.1"), "{said}");
         site.write("large", [0; 5000]);
         let posted = "-H content-type:application/dns-message --data-binary";
@@ -88,10 +87,9 @@ fn curl_resolves_through_it_and_is_told_what_is_wrong_with_a_request() {
         ];
         for (options, path, status) in cases {
             assert_eq!(
-                in_folder(
-                    site,
-                    &format!("curl -s -w '%{{http_code}}' --cacert ca.pem {options} 'https://127.0.0.1{path}' || true")
-                ),
+                site.shell(&format!(
+                    "curl -s -w '%{{http_code}}' --cacert ca.pem {options} 'https://127.0.0.1{path}' || true"
+                )),
                 status.to_string()
             );
         }
@@ -110,8 +108,7 @@ fn dnsperf_loses_nothing_over_dot_or_doh() {
                 "queries",
                 (0..1000).map(|number| format!("{mode}{number}.any.shop.example A\n")).collect::<String>(),
             );
-            let said =
-                in_folder(site, &format!("dnsperf -s 127.0.0.1 -m {mode} {option} -n 1 -c 4 -q 50 -t 20 -d queries"));
+            let said = site.shell(&format!("dnsperf -s 127.0.0.1 -m {mode} {option} -n 1 -c 4 -q 50 -t 20 -d queries"));
             assert!(said.contains("NOERROR 1000 (100.00%)"), "{said}");
         }
     });
@@ -149,7 +146,7 @@ fn http3_takes_get_and_post() {
 #[test]
 fn the_listeners_are_advertised_at_resolver_arpa() {
     serving(|site| {
-        let said = in_folder(site, "dig +short @127.0.0.1 _dns.resolver.arpa SVCB");
+        let said = site.shell("dig +short @127.0.0.1 _dns.resolver.arpa SVCB");
         let parts = [
             "alpn=\"h2\" port=443 ipv4hint=127.0.0.1",
             "alpn=\"h3\"",
@@ -247,6 +244,6 @@ fn a_client_that_resets_streams_in_a_loop_is_cut_off() {
             stream.finish().unwrap();
             assert!(connection.closed().await.to_string().contains("ID 0"));
         });
-        assert!(in_folder(site, &format!("kdig +https @127.0.0.1 {WWW}")).contains("192.0.2.1"));
+        assert!(site.shell(&format!("kdig +https @127.0.0.1 {WWW}")).contains("192.0.2.1"));
     });
 }

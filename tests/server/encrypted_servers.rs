@@ -13,7 +13,7 @@ use zonecut_tests::real::{Site, exchange, sealed};
 use zonecut_tests::{Chain, Key, Tree, Zones};
 use zonecut_wire::Message;
 
-use crate::tls::{framed, in_folder, issue, runtime, server_config};
+use crate::tls::{framed, issue, runtime, server_config};
 use crate::{SHOP, WWW, shop};
 
 const HOST: &str = "ns2.shop.example";
@@ -231,7 +231,7 @@ fn ns2_fingerprints_replace_the_authorities() {
         issue(&site, "server", HOST);
         relay.listen(&site, "server", "dot");
         let digest =
-            |line: &str, kind: &str| in_folder(&site, &format!("{line} | {kind}sum | cut -d' ' -f1")).trim().to_owned();
+            |line: &str, kind: &str| site.shell(&format!("{line} | {kind}sum | cut -d' ' -f1")).trim().to_owned();
         let public_key = "openssl x509 -in server.pem -pubkey -noout | openssl pkey -pubin -outform der";
         let cases = [
             (format!("3 1 1 {}", digest(public_key, "sha256")), true),

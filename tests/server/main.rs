@@ -1,13 +1,26 @@
 //! The real binary, against NSD and real clients. A test that uses the network has a namespace of its own.
 
+mod admission;
 mod authority;
 mod clients;
 mod commands;
 mod config;
 mod encrypted_clients;
 mod encrypted_servers;
+mod fleet;
+mod formats;
+mod import;
+mod lists;
 mod load;
+mod local;
+mod package;
+mod peers;
+mod routing;
+mod running;
+mod seeing;
+mod snapshots;
 mod tls;
+mod transfers;
 mod trust;
 mod xdp;
 mod zones;
@@ -27,4 +40,12 @@ fn shop(chain: impl Into<Option<Chain>>) -> Site {
     let text = |strings: usize| format!("\"{}\" ", "x".repeat(249)).repeat(strings);
     site.tree.add(SHOP, &format!("medium TXT {}\nlarge TXT {}\n*.any A 192.0.2.9", text(4), text(20)));
     site
+}
+
+/// Asks each question, and compares the outcomes all at once.
+#[track_caller]
+fn expect(site: &Site, cases: &[(&str, &str)]) {
+    let outcomes: Vec<_> = cases.iter().map(|(question, _)| site.ask(question)).collect();
+    let wrong = cases.iter().zip(&outcomes).filter(|((_, expected), outcome)| expected != outcome);
+    assert_eq!(wrong.collect::<Vec<_>>(), []);
 }

@@ -6,22 +6,17 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
-use zonecut_tests::real::{PATIENCE, Site, shell};
-
-pub fn in_folder(site: &Site, line: &str) -> String {
-    shell(&format!("cd {}; {line}", site.path("").display()))
-}
+use zonecut_tests::real::{PATIENCE, Site};
 
 /// Writes `STEM.pem`, with the authority's `ca.pem` behind it, and `STEM.key`.
 pub fn issue(site: &Site, stem: &str, host: &str) {
     let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
     let own =
         format!("-subj /CN={stem} -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:{host},IP:127.0.0.1");
-    in_folder(site, &format!("[ -e ca.pem ] || {new} -subj /CN=authority -keyout ca.key -out ca.pem"));
-    in_folder(
-        site,
-        &format!("{new} {own} -CA ca.pem -CAkey ca.key -keyout {stem}.key -out {stem}.pem; cat ca.pem >> {stem}.pem"),
-    );
+    site.shell(&format!("[ -e ca.pem ] || {new} -subj /CN=authority -keyout ca.key -out ca.pem"));
+    site.shell(&format!(
+        "{new} {own} -CA ca.pem -CAkey ca.key -keyout {stem}.key -out {stem}.pem; cat ca.pem >> {stem}.pem"
+    ));
 }
 
 pub fn server_config(site: &Site, stem: &str, alpn: &str) -> Arc<ServerConfig> {

@@ -55,7 +55,7 @@ fn a_root_key_rollover_is_followed_and_survives_a_restart() {
 fn state_in_format_version_1_opens() {
     sealed(|| {
         let mut site = shop(Chain::Nsec);
-        site.write("anchors.json", include_str!("anchors-v1.json"));
+        site.write("anchors.json", include_str!("stored/anchors-v1.json"));
         site.start("dnssec.anchor-state = \"anchors.json\"");
         wait_until("it is written again", || site.read("anchors.json").contains("missing"));
         assert_eq!(

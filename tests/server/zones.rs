@@ -5,7 +5,6 @@ use std::process::Stdio;
 use zonecut_tests::real::{Process, Site, sealed, shell, wait_until};
 
 use crate::BINARY;
-use crate::tls::in_folder;
 
 const HEAD: &str = "$ORIGIN example.\n$TTL 1h\n@ SOA ns admin 1 1h 1h 1w 10m\n@ NS ns\n";
 const WILDCARD: &str = "*._deleg IDELEG 0 .";
@@ -76,7 +75,7 @@ fn signed_zones_pass_ldns_and_nsd_with_every_kind_of_key() {
     let records = "ns A 192.0.2.1\na.b._deleg IDELEG 1 ns.a.b ipv4hint=192.0.2.2\n*.wild TXT \"a \\\"b\\\"\"\nold DNAME other.\nmx MX 1 Mail.Other.\nsub NS ns.other.\nsub DS 1 13 200 abcd";
     site.write("zone", format!("{HEAD}{records}\n{WILDCARD}"));
     let own = |options: &str| site.run(&format!("zone keygen example {options}")).unwrap();
-    let by_ldns = |options: &str| in_folder(&site, &format!("ldns-keygen -k {options} example."));
+    let by_ldns = |options: &str| site.shell(&format!("ldns-keygen -k {options} example."));
     let key_sets = [
         vec![own("")],
         vec![own("--algorithm ED25519"), own("--algorithm ed25519 --zsk")],
@@ -90,12 +89,12 @@ fn signed_zones_pass_ldns_and_nsd_with_every_kind_of_key() {
         site.write("ds", &output.stdout);
         assert_eq!(site.read("ds").lines().count(), 1, "{output:?}");
         assert!(
-            in_folder(&site, "nsd-checkzone example zone.built; ldns-verify-zone -k ds zone.built")
+            site.shell("nsd-checkzone example zone.built; ldns-verify-zone -k ds zone.built")
                 .contains("verified and complete")
         );
     }
     let key = key_sets[0][0].trim().trim_end_matches(".key");
-    in_folder(&site, &format!("ldns-signzone -f by-ldns zone.built {key}"));
+    site.shell(&format!("ldns-signzone -f by-ldns zone.built {key}"));
     assert!(site.run("zone build by-ldns").unwrap_err().contains("give --key"));
     site.write(&format!("{key}.private"), site.read(&format!("{}.private", key_sets[4][0].trim())));
     assert!(

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod mock;
 mod network;
 pub mod real;
 mod signer;
@@ -10,6 +11,7 @@ mod world;
 mod zone;
 
 pub use client::{Reply, query};
+pub use mock::Mock;
 pub use network::{Offer, Sent, Verdict};
 pub use signer::{Chain, Key, Signer, Signing};
 pub use tree::{Host, Tree};

@@ -148,11 +148,16 @@ impl Site {
         }
     }
 
+    /// Writes `root.hints` and `root.key`, which is empty for an unsigned tree.
+    pub fn write_roots(&self) {
+        self.write("root.hints", Tree::ns(".", &[Tree::ROOT], 3600));
+        self.write("root.key", self.tree.ds("."));
+    }
+
     /// Writes a config for this tree. `extra` is lines such as `server.io = "mmsg"`, which replace the defaults.
     pub fn configure(&self, extra: &str) {
-        let anchors = self.tree.ds(".");
-        self.write("root.hints", Tree::ns(".", &[Tree::ROOT], 3600));
-        self.write("root.key", &anchors);
+        self.write_roots();
+        let anchors = self.read("root.key");
         let defaults = [
             r#"server.listen = ["127.0.0.1:53"]"#,
             "server.workers = 2",
@@ -197,6 +202,41 @@ impl Site {
 
     pub fn ctl(&self, words: &str) -> Result<String, String> {
         self.run(&format!("ctl --socket control.sock {words}"))
+    }
+
+    pub fn reload(&self, extra: &str) {
+        self.configure(extra);
+        self.ctl("reload").expect("the config is sound");
+    }
+
+    pub fn await_log(&self, text: &str) {
+        let deadline = Instant::now() + PATIENCE;
+        while !self.read("log").contains(text) {
+            assert!(Instant::now() < deadline, "{text:?} is not in the log:\n{}", self.read("log"));
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+
+    /// As [`shell`], in the site's folder.
+    pub fn shell(&self, line: &str) -> String {
+        shell(&format!("cd {}; {line}", self.folder.path().display()))
+    }
+
+    /// Starts another program in the site's folder. Its output goes to `others.log`.
+    pub fn spawn(&self, line: &str) -> Process {
+        let line = format!("PATH=$PATH:/usr/sbin:/sbin; exec {line} >>others.log 2>&1");
+        Process(Command::new("sh").args(["-c", &line]).current_dir(&self.folder).spawn().expect("a shell"))
+    }
+
+    pub fn dig(&self, arguments: &str) -> String {
+        shell(&format!("dig @127.0.0.1 +timeout=20 {arguments}"))
+    }
+
+    pub fn ask_from(&self, source: &str, text: &str) -> String {
+        let socket = UdpSocket::bind((source, 0)).expect("an address of ours");
+        socket.set_read_timeout(Some(PATIENCE)).expect("a socket");
+        socket.send_to(&query(text).to_bytes(), "127.0.0.1:53").expect("a query can be sent");
+        receive(&socket).outcome()
     }
 
     pub fn counter(&self, name: &str) -> u64 {

@@ -120,6 +120,11 @@ impl Signer {
         stem
     }
 
+    /// Without the ending `.key` or `.private`.
+    pub fn key_path(&self, zone: &Name, key: Key) -> std::path::PathBuf {
+        self.folder.path().join(self.stem(zone, key))
+    }
+
     pub fn dnskey(&self, zone: &Name, key: Key) -> String {
         self.run(&format!("cat {}.key", self.stem(zone, key)))
     }

@@ -3,25 +3,28 @@
 use std::net::Ipv4Addr;
 use std::ops::{Deref, DerefMut};
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use futures_channel::oneshot;
 use futures_executor::LocalPool;
 use zonecut_cache::{Cache, Delegation, Server};
+use zonecut_policy::Policy;
 use zonecut_resolver::{
-    Counter, Counters, Micros, Request, Resolver, Runtime, SECOND, Settings, Shared, Transport, run_control, seconds,
+    Counter, Counters, Micros, Resolver, Runtime, SECOND, Settings, Shared, Transport, run_control, seconds,
 };
-use zonecut_serve::{Access, Limit, Miss, Moment, Resolved};
+use zonecut_serve::{Access, Client, Miss, Moment, Resolved};
 use zonecut_wire::{Message, Rcode, Rtype};
 
 use crate::network::Network;
 use crate::{Chain, Host, Offer, Reply, Sent, Tree, Verdict, name, query, records};
 
 const START_TIME: u64 = 1_800_000_000;
-const MAX_REPLY: usize = 16 << 10;
+const MAX_REPLY: usize = u16::MAX as usize;
 const CACHE_BYTES: usize = 256 << 20;
 /// Long enough for all background work to end.
 const SETTLING_SECONDS: u64 = 10;
+
+static NO_POLICY: LazyLock<Policy> = LazyLock::new(Policy::default);
 
 pub struct World {
     tree: Tree,
@@ -165,43 +168,35 @@ impl World {
     /// Sends a query, and lets no time pass.
     pub fn begin(&mut self, text: &str) -> oneshot::Receiver<Reply> {
         self.publish();
-        let (shared, began, access) =
-            (&self.resolver.shared, self.now(), Access::new(&["0.0.0.0/0".parse().expect("a network")]));
-        let (settings, counters) = (shared.settings.load(), &self.resolver.counters);
-        let moment = Moment {
-            cache: &shared.cache,
-            settings: &settings,
-            access: &access,
-            counters,
-            authority: None,
-            now: seconds(began),
-        };
-        let served =
-            self.server.serve_one(&moment, &query(text).to_bytes(), Ipv4Addr::LOCALHOST.into(), &mut self.buffer);
-        shared.wake_control_for_renewals();
+        let (resolver, network, began) = (self.resolver.clone(), self.network.clone(), self.now());
+        let client = Client { address: (Ipv4Addr::LOCALHOST, 1000).into(), transport: Transport::Tcp };
+        let served = with_moment(&resolver, began, |moment| {
+            self.server.serve_one(moment, &query(text).to_bytes(), client, &mut self.buffer)
+        });
+        resolver.shared.wake_control_for_renewals();
         let (sender, reply) = oneshot::channel();
-        let (mut sender, network) = (Some(sender), self.network.clone());
-        let mut deliver = move |bytes: &[u8]| {
+        let mut sender = Some(sender);
+        let mut deliver = move |bytes: &[u8], now: Micros| {
             let reply = Reply {
                 message: Message::parse(bytes).expect("a well-formed reply"),
-                waited_millis: (network.now() - began) / 1000,
+                waited_millis: (now - began) / 1000,
             };
             if let Some(sender) = sender.take() {
                 _ = sender.send(reply);
             }
         };
         if served.reply_len > 0 {
-            deliver(&self.buffer[..served.reply_len]);
+            deliver(&self.buffer[..served.reply_len], began);
         }
         if let Some(Miss { subject, asker }) = served.miss {
-            let resolver = self.resolver.clone();
             self.network.spawn(Box::pin(async move {
-                let request =
-                    Request { checking_disabled: subject.checking_disabled, is_refresh: asker.is_none(), trace: None };
-                let resolved = Resolved::new(&subject.question, resolver.resolve(&subject.question, request).await);
-                let mut buffer = vec![0; MAX_REPLY];
-                let len = asker.map(|asker| asker.write_reply(&resolved, Limit::Stream, &mut buffer));
-                len.into_iter().for_each(|len| deliver(&buffer[..len]));
+                let outcome = resolver.resolve(&subject.question, subject.request(asker.is_none())).await;
+                let (resolved, mut buffer) = (Resolved::new(&subject.question, outcome), vec![0; MAX_REPLY]);
+                if let Some(asker) = asker {
+                    let served =
+                        with_moment(&resolver, network.now(), |moment| asker.conclude(moment, &resolved, &mut buffer));
+                    deliver(&buffer[..served.reply_len], network.now());
+                }
             }));
         }
         reply
@@ -257,4 +252,18 @@ impl World {
     pub fn sent_to(&mut self, host: Host) -> Vec<String> {
         self.sent().iter().filter(|sent| sent.host == host).map(|sent| sent.question.to_string()).collect()
     }
+}
+
+fn with_moment<T>(resolver: &Resolver, now: Micros, serve: impl FnOnce(&Moment<'_>) -> T) -> T {
+    serve(&Moment {
+        cache: &resolver.shared.cache,
+        settings: &resolver.shared.settings.load(),
+        access: &Access::new(&["0.0.0.0/0".parse().expect("a network")]),
+        policy: &NO_POLICY,
+        taps: &[],
+        counters: &resolver.counters,
+        authority: None,
+        now: seconds(now),
+        unix_time: 0,
+    })
 }

@@ -75,6 +75,9 @@ impl Filled {
             settings: &settings,
             access: &access,
             counters: &counters,
+            policy: &zonecut_policy::Policy::default(),
+            taps: &[],
+            unix_time: 0,
             authority: None,
             now: 1,
         };

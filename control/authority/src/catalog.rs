@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use foldhash::HashMap;
+use zonecut_policy::{PrefixLengths, RateLimiter, Ration};
 use zonecut_resolver::Counter;
 use zonecut_resolver::limits::EDNS_SIZE;
 use zonecut_serve::{Authority, Limit, Moment};
@@ -11,8 +12,11 @@ use zonecut_wire::{BadQuery, Edns, Flags, HEADER_LEN, Header, Name, Query, Quest
 
 use crate::Zone;
 use crate::answer::{Manner, Reply, Served};
-use crate::rate::{RateLimiter, Ration};
 use crate::referrals::Referrals;
+
+/// Replies are limited, so that forged queries cannot turn us against their victim.
+const RATE_NETWORKS: PrefixLengths = PrefixLengths { ipv4: 24, ipv6: 56 };
+const RATE_BUCKETS: usize = 1 << 16;
 
 pub struct Catalog {
     zones: HashMap<Name, (Served, Referrals)>,
@@ -43,7 +47,10 @@ impl Catalog {
             let referrals = Referrals::new(&served);
             (served.zone.origin.clone(), (served, referrals))
         };
-        Self { zones: zones.into_iter().map(prepare).collect(), limiter: RateLimiter::new(replies_a_second) }
+        Self {
+            zones: zones.into_iter().map(prepare).collect(),
+            limiter: RateLimiter::new(replies_a_second, RATE_NETWORKS, RATE_BUCKETS),
+        }
     }
 
     fn draft(&self, query: &Query<'_>, question: &Question, room: &mut [u8]) -> Draft<'_> {

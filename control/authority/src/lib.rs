@@ -8,15 +8,17 @@ mod derive;
 mod ideleg;
 mod keys;
 pub mod master;
-mod rate;
 mod referrals;
+mod root_copy;
 mod sign;
 pub mod text;
 mod zone;
+mod zonemd;
 
 pub use catalog::Catalog;
 pub use check::{Finding, check};
 pub use derive::{add_wildcard, derive_ideleg, derive_ns};
 pub use keys::{Algorithm, SigningKey};
+pub use root_copy::RootCopy;
 pub use sign::{Denials, sign};
 pub use zone::Zone;

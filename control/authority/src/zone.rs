@@ -192,6 +192,10 @@ impl Zone {
         soa.and_then(|soa| Some(rdata::soa_minimum(soa.data.first()?)?.min(soa.ttl))).unwrap_or(0)
     }
 
+    pub fn soa(&self) -> Option<rdata::Soa> {
+        rdata::Soa::parse(self.get(&self.origin, Rtype::SOA)?.data.first()?)
+    }
+
     pub fn is_signed(&self) -> bool {
         self.get(&self.origin, Rtype::SOA).is_some_and(|soa| !soa.signatures.is_empty())
     }

@@ -12,7 +12,7 @@ use std::io;
 
 pub use certificates::{Certificate, Roots, read_chain, read_key};
 pub use inbound::{Listener, Service, serve_clients};
-pub use outbound::Outbound;
+pub use outbound::{Dialing, Outbound};
 
 const DNS_MEDIA_TYPE: &str = "application/dns-message";
 

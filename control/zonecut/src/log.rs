@@ -1,17 +1,48 @@
 //! Log lines go through a bounded queue to a thread of their own, so a blocked stderr never stops a worker.
 
 use std::io::{self, Write};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
 
-use tracing::Level;
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
+use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
+use tracing_subscriber::fmt::{self, FmtContext};
+use tracing_subscriber::registry::LookupSpan;
 
 const QUEUED_LINES: usize = 1024;
 const LAST_WORDS: Duration = Duration::from_millis(500);
 
 pub static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
+static IS_JSON: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+pub fn set_format(format: Format) {
+    IS_JSON.store(format == Format::Json, Relaxed);
+}
+
+/// In whichever format is set at the time, as a reload can change it.
+struct Line;
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static> FormatEvent<S, N> for Line {
+    fn format_event(&self, context: &FmtContext<'_, S, N>, mut out: Writer<'_>, event: &Event<'_>) -> std::fmt::Result {
+        if !IS_JSON.load(Relaxed) {
+            return fmt::format().with_target(false).format_event(context, out, event);
+        }
+        let (mut time, mut message) = (String::new(), String::new());
+        SystemTime.format_time(&mut Writer::new(&mut time))?;
+        context.format_fields(Writer::new(&mut message), event)?;
+        let level = event.metadata().level().as_str().to_ascii_lowercase();
+        writeln!(out, "{}", serde_json::json!({ "time": time, "level": level, "message": message }))
+    }
+}
 
 enum Message {
     Line(Vec<u8>),
@@ -51,7 +82,7 @@ pub fn start(is_verbose: bool) -> io::Result<Log> {
     let (log, level) = (Log(sender.clone()), if is_verbose { Level::DEBUG } else { Level::INFO });
     tracing_subscriber::fmt()
         .with_ansi(false)
-        .with_target(false)
+        .event_format(Line)
         .with_max_level(level)
         .with_writer(move || Queue(sender.clone()))
         .init();

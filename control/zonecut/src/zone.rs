@@ -38,7 +38,7 @@ pub struct Build {
     #[arg(long)]
     pub from_ns: bool,
     /// Sign with this key, as from `zone keygen`, dnssec-keygen or ldns-keygen; may be repeated
-    #[arg(long, value_name = "K….key")]
+    #[arg(long, value_name = "KEY_FILE")]
     pub key: Vec<PathBuf>,
     /// Deny with NSEC3 instead of NSEC
     #[arg(long, requires = "key")]

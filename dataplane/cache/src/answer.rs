@@ -1,3 +1,4 @@
+use ipnet::IpNet;
 use zonecut_dnssec::Security;
 use zonecut_wire::{RRset, Rcode, Rtype};
 
@@ -17,6 +18,8 @@ pub struct Answer {
     pub is_denial: bool,
     /// Served past its TTL (RFC 8767).
     pub is_stale: bool,
+    /// The clients that it is tailored to (RFC 7871). An empty prefix stands for those who give no subnet.
+    pub audience: Option<IpNet>,
 }
 
 impl Answer {
@@ -29,6 +32,7 @@ impl Answer {
             stamps,
             is_denial: false,
             is_stale: false,
+            audience: None,
         }
     }
 
@@ -67,6 +71,7 @@ impl Answer {
         (self.rcode, self.is_denial) = (rest.rcode, rest.is_denial);
         self.security = self.security.weakest(rest.security);
         self.is_stale |= rest.is_stale;
+        self.audience = self.audience.into_iter().chain(rest.audience).max_by_key(IpNet::prefix_len);
         self.stamps.merge(&rest.stamps);
     }
 }

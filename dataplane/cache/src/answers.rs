@@ -4,6 +4,7 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use ipnet::IpNet;
 use zonecut_dnssec::Security;
 use zonecut_table::{Guard, Item, Table, Usage, Value};
 use zonecut_wire::{Name, Question, Rcode, Rtype};
@@ -70,12 +71,38 @@ impl Answers {
     }
 
     pub fn get<'g>(&'g self, name: &Name, rtype: Rtype, guard: &'g Guard) -> Option<Cached<'g>> {
-        self.0.get(Key::answer(name, rtype).as_bytes(), guard).map(Cached::from)
+        self.get_for(name, rtype, None, guard)
+    }
+
+    pub fn get_for<'g>(
+        &'g self,
+        name: &Name,
+        rtype: Rtype,
+        audience: Option<IpNet>,
+        guard: &'g Guard,
+    ) -> Option<Cached<'g>> {
+        self.0.get(Key::answer(name, rtype, audience).as_bytes(), guard).map(Cached::from)
+    }
+
+    /// All entries that have not expired and whose question is wanted. Slow; not for workers.
+    pub fn living(
+        &self,
+        now: Seconds,
+        is_wanted: impl Fn(&Question) -> bool,
+    ) -> impl Iterator<Item = (Question, Answer)> {
+        self.0.copies(move |item| {
+            let (question, audience) = Key::read_answer(item.key).filter(|(question, _)| is_wanted(question))?;
+            // Bare signatures do not survive unpacking as an answer.
+            let cached =
+                Some(Cached::from(item)).filter(|cached| cached.is_alive(now) && question.rtype != Rtype::RRSIG)?;
+            let answer = Answer { audience, ..cached.unpack(&question, now)? };
+            Some((question, answer))
+        })
     }
 
     /// An answer that cannot be kept still removes its predecessor, which must not come back as a stale one.
     pub fn store(&self, question: &Question, answer: &Answer, leases: &Leases, now: Seconds) {
-        let (key, guard) = (Key::answer(&question.name, question.rtype), Guard::pin());
+        let (key, guard) = (Key::answer(&question.name, question.rtype, answer.audience), Guard::pin());
         if leases.peek(answer.stamps.iter(), now) == Standing::Revoked {
             return;
         }
@@ -105,14 +132,13 @@ impl Answers {
         });
     }
 
-    pub fn remove(&self, name: &Name, rtype: Rtype) {
-        self.0.remove_if(Key::answer(name, rtype).as_bytes(), &Guard::pin(), |_| true);
+    pub fn remove(&self, name: &Name, rtype: Rtype, audience: Option<IpNet>) {
+        self.0.remove_if(Key::answer(name, rtype, audience).as_bytes(), &Guard::pin(), |_| true);
     }
 
     pub(crate) fn flush(&self, top: &Name, leases: &Leases) {
         self.0.retain(|item| {
-            let (Some(name), Some(rtype)) = (Name::from_wire(item.key), item.key.last_chunk()) else { return false };
-            let question = Question { name, rtype: Rtype(u16::from_be_bytes(*rtype)) };
+            let Some((question, _)) = Key::read_answer(item.key) else { return false };
             let cached = Cached::from(item);
             let leads_there = |answer: Answer| {
                 let aliases = answer.records.iter().filter(|rrset| rrset.is(Rtype::CNAME));

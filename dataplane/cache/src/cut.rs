@@ -19,6 +19,17 @@ pub enum Source {
     Ns2,
     Ideleg,
     Deleg,
+    /// The operator names the zone's authoritative servers.
+    Stub,
+    /// The operator names resolvers, which answer for all below.
+    Forward,
+}
+
+impl Source {
+    /// Whether the cut comes from the config, and so hangs on no parent.
+    pub fn is_route(self) -> bool {
+        matches!(self, Self::Stub | Self::Forward)
+    }
 }
 
 impl fmt::Display for Source {
@@ -29,6 +40,8 @@ impl fmt::Display for Source {
             Self::Ns2 => "NS2",
             Self::Ideleg => "IDELEG",
             Self::Deleg => "DELEG",
+            Self::Stub => "stub",
+            Self::Forward => "forward",
         })
     }
 }
@@ -133,6 +146,10 @@ pub struct Cut {
 impl Cut {
     pub fn name(&self) -> &Name {
         &self.parent_side.name
+    }
+
+    pub fn forwards(&self) -> bool {
+        self.parent_side.source == Source::Forward
     }
 
     /// `None` for the root, and for a cut that serves one query only.

@@ -99,13 +99,17 @@ impl Cuts {
         (self.leases.peek(cut.stamps.iter(), 0) != Standing::Revoked).then(|| cut.clone())
     }
 
-    /// Walks from the root towards `name`, and stops above the first cut that has lapsed.
-    pub fn descend(&self, name: &Name, now: Seconds) -> Descent {
+    /// Walks towards `name`, and stops above the first cut that has lapsed. It starts at the root, or else at the
+    /// route whose zone has `route_labels` labels.
+    pub fn descend(&self, name: &Name, route_labels: usize, now: Seconds) -> Descent {
         let guard = Guard::pin();
         let (mut deepest, mut lapsed) = (None::<&Arc<Cut>>, None);
-        for ancestor in name.suffixes().collect::<SmallVec<[_; 8]>>().into_iter().rev().skip(1) {
+        let ancestors = name.suffixes().collect::<SmallVec<[_; 8]>>().into_iter().rev().enumerate();
+        for (labels, ancestor) in ancestors.skip(route_labels.max(1)) {
             let Some(Held(cut)) = self.table.get(ancestor, &guard).map(|item| item.value) else { continue };
-            if cut.parent_lineage == deepest.map_or(0, |parent| parent.lineage) {
+            let may_start = cut.parent_side.source.is_route() == (labels == route_labels)
+                && (deepest.is_some() || route_labels == 0 || labels == route_labels);
+            if cut.parent_lineage == deepest.map_or(0, |parent| parent.lineage) && may_start {
                 match self.leases.peek(cut.stamp().into_iter(), now) {
                     Standing::Current => deepest = Some(cut),
                     Standing::Lapsed => {
@@ -148,6 +152,33 @@ impl Cuts {
             cut.lease.is_some().then_some(Held(cut))
         });
         outcome.expect("an update always decides")
+    }
+
+    /// Holds a cut that was read by another process, until the deadline that it had there. What we know ourselves
+    /// counts for more: `None` if we hold another version.
+    pub fn adopt(&self, parent: &Cut, theirs: Delegation, now: Seconds, deadline: Seconds) -> Option<Arc<Cut>> {
+        let Some(ours) = self.get(&theirs.name) else {
+            let cut = self.install(parent, theirs, &Terms { now, deadline, read_at: 0, revokes: true }).cut;
+            return cut.stamp().map(|_| cut);
+        };
+        let stamp = ours.stamp().filter(|_| ours.parent_lineage == parent.lineage)?;
+        (ours.parent_side.compare(&theirs) == Verdict::Holds).then_some(())?;
+        if self.leases.deadline(stamp)? <= now && now < deadline {
+            self.leases.renew(stamp, now, deadline);
+        }
+        Some(ours)
+    }
+
+    /// The cuts at and above a name, but for the root, from the bottom up.
+    #[inline]
+    pub fn above<'g>(&'g self, name: &'g [u8], guard: &'g Guard) -> impl Iterator<Item = &'g Arc<Cut>> {
+        let held = zonecut_wire::suffixes(name).filter_map(|ancestor| Some(&self.table.get(ancestor, guard)?.value.0));
+        held.filter(|cut| self.leases.peek(cut.stamps.iter(), 0) != Standing::Revoked)
+    }
+
+    /// Slow; not for workers.
+    pub fn all(&self) -> impl Iterator<Item = Arc<Cut>> {
+        self.table.copies(|item| Some(item.value.0.clone()))
     }
 
     /// A cut without a lease. Nothing learned through it is cached.

@@ -107,6 +107,14 @@ impl ServerHealth {
         }
     }
 
+    /// Slow; not for workers.
+    pub fn all(&self, now: Seconds) -> impl Iterator<Item = (IpAddr, Health)> {
+        self.0.copies(move |item| {
+            let address = zonecut_wire::rdata::address(item.key)?.to_canonical();
+            (now < item.value.since + MEMORY).then(|| (address, Health::unpack(item.value.packed.load(Relaxed))))
+        })
+    }
+
     pub(crate) fn usage(&self) -> Usage {
         self.0.usage(0)
     }

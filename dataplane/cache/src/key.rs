@@ -1,7 +1,8 @@
-use zonecut_wire::{MAX_NAME_LEN, Name, Rtype};
+use ipnet::IpNet;
+use zonecut_wire::{ClientSubnet, MAX_NAME_LEN, Name, Question, Rtype};
 
-/// Room for a name and the longest suffix, which is a topic, a transport, a port and an IPv6 address.
-const CAPACITY: usize = MAX_NAME_LEN + 20;
+/// Room for a name and the longest suffix, which is a type and an IPv6 subnet.
+const CAPACITY: usize = MAX_NAME_LEN + 22;
 
 /// A table key on the stack: a name in lower case, then a few bytes that say what about it.
 #[derive(Clone)]
@@ -22,8 +23,17 @@ impl Key {
         key
     }
 
-    pub(crate) fn answer(name: &Name, rtype: Rtype) -> Self {
-        Self::new(name, &[&rtype.0.to_be_bytes()])
+    pub(crate) fn answer(name: &Name, rtype: Rtype, audience: Option<IpNet>) -> Self {
+        let subnet = audience.map(|source| ClientSubnet { source, scope: 0 }.to_bytes());
+        Self::new(name, &[&rtype.0.to_be_bytes(), subnet.as_deref().unwrap_or_default()])
+    }
+
+    /// The reverse of [`answer`](Self::answer).
+    pub(crate) fn read_answer(key: &[u8]) -> Option<(Question, Option<IpNet>)> {
+        let name = Name::from_wire(key)?;
+        let (rtype, subnet) = key[name.wire().len()..].split_first_chunk()?;
+        let audience = ClientSubnet::parse(subnet).map(|subnet| subnet.source);
+        Some((Question { name, rtype: Rtype(u16::from_be_bytes(*rtype)) }, audience))
     }
 
     /// Makes this the key of the answer to a checked question section.

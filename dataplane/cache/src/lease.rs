@@ -18,7 +18,7 @@ const MIN_LEASES: usize = 4096;
 const LEASES_FOR_QUEUED_RENEWAL: usize = 4;
 
 /// Names one generation of one lease.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stamp {
     slot: u32,
     generation: u32,

@@ -7,6 +7,8 @@ use zonecut_wire::{Name, Rtype};
 
 use crate::{Key, Leases, Seconds, Stamp, Stamps, Standing, Transport};
 
+const FAILURE: u8 = 5;
+
 /// What a note about a name is about.
 #[derive(Clone, Copy, Debug)]
 pub enum Topic {
@@ -22,6 +24,8 @@ pub enum Topic {
     FailedOffer(SocketAddr, Transport),
     /// The enclosing zone's servers answer for the name themselves.
     NoCut,
+    /// We have seen the zone's delegation change, so another server's word on it may be out of date.
+    Changed,
     /// Resolving the name failed (RFC 9520).
     Failure { rtype: Rtype, is_checked: bool },
 }
@@ -41,8 +45,11 @@ impl Topic {
                 let [high, low] = address.port().to_be_bytes();
                 with_address(&[6, transport as u8, high, low], address.ip())
             }
+            Self::Changed => Key::new(name, &[&[7]]),
             Self::NoCut => Key::new(name, &[&[4]]),
-            Self::Failure { rtype, is_checked } => Key::new(name, &[&[5, is_checked.into()], &rtype.0.to_be_bytes()]),
+            Self::Failure { rtype, is_checked } => {
+                Key::new(name, &[&[FAILURE, is_checked.into()], &rtype.0.to_be_bytes()])
+            }
         }
     }
 
@@ -93,6 +100,11 @@ impl Notes {
 
     pub fn remove(&self, name: &Name, topic: Topic) {
         self.0.remove_if(topic.key(name).as_bytes(), &Guard::pin(), |_| true);
+    }
+
+    /// Slow; not for workers.
+    pub fn forget_failures(&self) {
+        self.0.retain(|item| Name::measure(item.key).is_some_and(|len| item.key[len] != FAILURE));
     }
 
     pub(crate) fn flush(&self, top: &Name) {

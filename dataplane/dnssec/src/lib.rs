@@ -10,6 +10,7 @@ mod nsec;
 mod nsec3;
 pub mod records;
 mod rollover;
+mod seal;
 mod verdict;
 
 pub use anchors::{Anchors, Trust};
@@ -17,4 +18,5 @@ pub use denial::{Absence, Denial, Proofs};
 pub use keys::{Check, EntryPoints, KeySet, Verified, signed_data};
 pub use nsec3::{MAX_NSEC3_ITERATIONS, Nsec3Params};
 pub use rollover::{KeyState, TrackedKey, TrustPoint};
+pub use seal::{Seal, Voucher};
 pub use verdict::{Bogus, Secure, Security, Weakness};

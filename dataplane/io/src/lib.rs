@@ -64,6 +64,14 @@ enum Poller {
 pub struct Tally {
     pub unsent: u64,
     pub by_xdp: u64,
+    pub ring: RingTally,
+}
+
+/// Neither loses a query, which waits in its socket meanwhile.
+#[derive(Default)]
+pub struct RingTally {
+    pub buffers_exhausted: u64,
+    pub overflows: u64,
 }
 
 /// It must stay on the thread that made it.
@@ -145,7 +153,12 @@ impl Io {
     }
 
     pub fn take_tally(&mut self) -> Tally {
-        Tally { unsent: std::mem::take(&mut self.outbox.unsent), by_xdp: std::mem::take(&mut self.by_xdp) }
+        let ring = if let Poller::Uring(ring) = &mut self.poller {
+            std::mem::take(&mut ring.tally)
+        } else {
+            RingTally::default()
+        };
+        Tally { ring, unsent: std::mem::take(&mut self.outbox.unsent), by_xdp: std::mem::take(&mut self.by_xdp) }
     }
 }
 

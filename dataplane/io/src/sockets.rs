@@ -1,5 +1,5 @@
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use socket2::{Domain, Socket, Type};
@@ -74,11 +74,9 @@ impl AsFd for Listener {
 }
 
 /// A fresh socket that hears only `server`, on the first of `ports` that is free.
-pub fn connect_from(ports: impl Iterator<Item = u16>, server: SocketAddr) -> io::Result<UdpSocket> {
+pub fn connect_from(source: IpAddr, ports: impl Iterator<Item = u16>, server: SocketAddr) -> io::Result<UdpSocket> {
     let socket = udp_socket(server)?;
-    let any =
-        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { std::net::IpAddr::from(Ipv6Addr::UNSPECIFIED) };
-    let mut bound = ports.map(|port| socket.bind(&SocketAddr::new(any, port).into()));
+    let mut bound = ports.map(|port| socket.bind(&SocketAddr::new(source, port).into()));
     bound.find(Result::is_ok).ok_or(io::ErrorKind::AddrInUse)??;
     socket.connect(&server.into())?;
     Ok(socket.into())

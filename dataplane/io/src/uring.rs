@@ -14,7 +14,7 @@ use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use crate::address::{self, CONTROL_LEN, NAME_LEN};
 use crate::outbox::Outbox;
 use crate::pages::Pages;
-use crate::{BATCH, Listener, MAX_QUERY, Peer, Serve};
+use crate::{BATCH, Listener, MAX_QUERY, Peer, RingTally, Serve};
 
 const SUBMISSIONS: u32 = 256;
 /// Completions beyond this wait in the kernel, and none is lost.
@@ -37,6 +37,7 @@ pub(crate) struct Ring {
     /// For each listener. Only their lengths matter to the kernel.
     templates: Vec<libc::msghdr>,
     unarmed: Vec<u16>,
+    pub tally: RingTally,
 }
 
 impl Ring {
@@ -63,7 +64,7 @@ impl Ring {
             header
         };
         let (templates, unarmed) = (listeners.iter().map(template).collect(), (0..listeners.len() as u16).collect());
-        let mut ring = Self { ring, entries, buffers, tail: 0, templates, unarmed };
+        let mut ring = Self { ring, entries, buffers, tail: 0, templates, unarmed, tally: RingTally::default() };
         ring.provide(0..BUFFERS);
         Ok(ring)
     }
@@ -150,6 +151,7 @@ impl Ring {
             self.submit(&receive.build().user_data(FIRST_LISTENER + u64::from(listener)))?;
         }
         self.enter(wait)?;
+        self.tally.overflows += u64::from(self.ring.submission().cq_overflow());
         loop {
             let mut filled = ArrayVec::<(u16, u16, usize), BATCH>::new();
             let mut completions = self.ring.completion();
@@ -164,6 +166,7 @@ impl Ring {
                         // A multishot receive ends when the buffers run out, or the completion queue is full.
                         if !cqueue::more(completion.flags()) {
                             self.unarmed.push(listener);
+                            self.tally.buffers_exhausted += u64::from(completion.result() == -libc::ENOBUFS);
                         }
                         if let Some(buffer) = cqueue::buffer_select(completion.flags()) {
                             filled.push((listener, buffer, usize::try_from(completion.result()).unwrap_or(0)));

@@ -1,9 +1,9 @@
 //! What one client query may cost. All work that it sets off draws on it, on any thread, and nothing refills it.
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::limits;
+use crate::{Micros, limits};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Cost {
@@ -15,13 +15,16 @@ pub(crate) enum Cost {
     Nsec3Hash,
 }
 
-/// Background work is counted apart, so that it cannot use up what the client's answer needs.
 #[derive(Default)]
-pub(crate) struct Budget([[AtomicU32; 6]; 2]);
+pub(crate) struct Budget {
+    /// Background work is counted apart, so that it cannot use up what the client's answer needs.
+    spent: [[AtomicU32; 6]; 2],
+    fleet_wait: AtomicU64,
+}
 
 impl Budget {
     fn spent(&self, cost: Cost, is_background: bool) -> u32 {
-        self.0[usize::from(is_background)][cost as usize].load(Relaxed)
+        self.spent[usize::from(is_background)][cost as usize].load(Relaxed)
     }
 
     pub fn allows(&self, cost: Cost, is_background: bool) -> bool {
@@ -39,11 +42,19 @@ impl Budget {
         }
     }
 
+    pub fn fleet_wait(&self) -> Micros {
+        self.fleet_wait.load(Relaxed)
+    }
+
+    pub fn add_fleet_wait(&self, time: Micros) {
+        self.fleet_wait.fetch_add(time, Relaxed);
+    }
+
     /// False if nothing was left.
     pub fn spend(&self, cost: Cost, is_background: bool) -> bool {
         let is_allowed = self.allows(cost, is_background);
         if is_allowed {
-            self.0[usize::from(is_background)][cost as usize].fetch_add(1, Relaxed);
+            self.spent[usize::from(is_background)][cost as usize].fetch_add(1, Relaxed);
         }
         is_allowed
     }

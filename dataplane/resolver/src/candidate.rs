@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use smallvec::{SmallVec, smallvec};
 use zonecut_cache::{Health, Offers, Transport};
+use zonecut_wire::Flags;
 
 use crate::exchange::Attempt;
 use crate::{Encryption, Endpoint, Micros, limits};
@@ -61,6 +62,8 @@ impl Candidate {
             has_edns: !self.health.lacks_edns,
             mixes_case: randomize_case && transport == Transport::Udp && !self.health.folds_case,
             number: self.tries,
+            flags: Flags::default(),
+            subnet: None,
         }
     }
 

@@ -11,7 +11,7 @@ use crate::failure::Result;
 use crate::inquiry::Heard;
 use crate::reply::{self, Kind};
 use crate::trace::Event;
-use crate::{Cause, Task, limits, special};
+use crate::{Cause, NO_SUBNET, Task, limits, special};
 
 /// The reply that gave a link, which may hold the next links too.
 pub(crate) struct Origin {
@@ -63,6 +63,9 @@ impl Context {
         let mut inner = self.pursuing(goal).under(|| Event::Lookup(question.clone()));
         inner.errand.depth += 1;
         inner.errand.is_refresh &= inner.errand.depth == 1;
+        if inner.errand.depth > 1 {
+            inner.errand.subnet = NO_SUBNET;
+        }
         Ok(inner)
     }
 
@@ -103,6 +106,11 @@ impl Context {
         {
             return Ok(link);
         }
+        if let Some(fleet) = self.resolver.shared.fleet.get()
+            && let Some(answer) = Box::pin(self.ask_fleet(&**fleet, question)).await
+        {
+            return Ok(answer.into());
+        }
         if self.has_stale(question) {
             return Box::pin(self.fetch_or_stale(question)).await;
         }
@@ -114,16 +122,19 @@ impl Context {
         let Origin { cut, mut heard } = origin;
         let descent = self.descend(question);
         let has_deeper_cut = descent.lapsed.is_some() || descent.cut.name().is_below(cut.name());
-        if has_deeper_cut || !question.name.is_at_or_below(cut.name()) {
+        // The scope in a reply is for its first link alone (RFC 7871, section 7.2.1).
+        let goes_elsewhere = self.route_ahead(&cut, question).is_some() || self.subnet_for(&cut, question).is_some();
+        if has_deeper_cut || goes_elsewhere || !question.name.is_at_or_below(cut.name()) {
             return None;
         }
-        heard.kind = reply::classify(&heard.message, cut.name(), question, self.settings()).ok()?;
+        heard.kind = reply::classify_from(&heard.message, &cut, question, self.settings()).ok()?;
         let has_soa = reply::soa(&heard.message, cut.name(), &question.name).is_some();
         if !(heard.kind == Kind::Answer || (heard.kind == Kind::Denial && has_soa)) {
             return None;
         }
         let answer = self.read_link(&cut, question, &heard).await.ok()?;
         self.store_link(question, &answer);
+        self.share(question, &answer, heard.sent_at);
         Some(Link { answer, origin: Some(Origin { cut, heard }) })
     }
 

@@ -21,7 +21,7 @@ impl Context {
         let is_due = match cut.parent_side.source {
             Source::RootHints => true,
             Source::Ns => (self.settings().revalidates() || self.settings().ns2) && cut.stamp().is_some(),
-            Source::Ns2 | Source::Ideleg | Source::Deleg => false,
+            Source::Ns2 | Source::Ideleg | Source::Deleg | Source::Stub | Source::Forward => false,
         };
         is_due && !self.pursues(&Goal::ChildView(cut.name().clone()))
     }

@@ -3,12 +3,13 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use ipnet::IpNet;
 use zonecut_cache::{Cache, Guard, Seconds, Stamps, Topic};
 use zonecut_wire::{Name, Question};
 
 use crate::budget::{Budget, Cost};
 use crate::trace::{Event, Trace};
-use crate::{Counter, Micros, Request, Resolver, Settings, limits, runtime, seconds};
+use crate::{Counter, Micros, NO_SUBNET, Request, Resolver, Settings, limits, runtime, seconds};
 
 /// Something that is being worked out, and so cannot be waited for.
 #[derive(PartialEq, Eq)]
@@ -30,6 +31,7 @@ pub(crate) struct Errand {
     pub is_checking: bool,
     pub is_refresh: bool,
     pub is_background: bool,
+    pub subnet: IpNet,
     /// How many lookups are open, with the client's own.
     pub depth: usize,
     budget: Arc<Budget>,
@@ -45,6 +47,7 @@ impl Errand {
             is_checking: !request.checking_disabled,
             is_refresh: request.is_refresh,
             is_background: false,
+            subnet: request.subnet,
             depth: 0,
             budget: Arc::default(),
             frames: None,
@@ -72,11 +75,14 @@ impl Context {
         &self.errand.settings
     }
 
-    /// Whether the trust anchors have changed since this work began. What it judges must then not stay in the cache.
+    /// Whether the anchors or routes have changed since this work began. What it finds must then not stay in the cache.
     /// A change is followed by a flush, so a check after a write catches whatever the flush has missed.
-    pub fn has_old_anchors(&self) -> bool {
+    pub fn has_old_premises(&self) -> bool {
         let current = self.resolver.shared.settings.load();
-        !Arc::ptr_eq(&current, &self.errand.settings) && current.anchors != self.settings().anchors
+        !Arc::ptr_eq(&current, &self.errand.settings)
+            && (current.anchors != self.settings().anchors
+                || current.routes != self.settings().routes
+                || current.subnet_zones != self.settings().subnet_zones)
     }
 
     pub fn micros(&self) -> Micros {
@@ -97,6 +103,10 @@ impl Context {
 
     pub fn count(&self, counter: Counter) {
         self.resolver.counters.count(counter);
+    }
+
+    pub fn budget(&self) -> &Budget {
+        &self.errand.budget
     }
 
     pub fn allows(&self, cost: Cost) -> bool {
@@ -159,6 +169,7 @@ impl Context {
         let mut inner = self.clone().under(|| Event::Background(purpose));
         let errand = &mut inner.errand;
         (errand.is_background, errand.is_checking, errand.is_refresh) = (true, true, false);
+        errand.subnet = NO_SUBNET;
         (errand.deadline, errand.depth, errand.frames) = (self.micros() + limits::PATIENCE, 1, None);
         inner
     }

@@ -3,71 +3,109 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::Histogram;
+
 macro_rules! counters {
-    ($($variant:ident = $name:literal,)*) => {
+    ($($variant:ident = $name:literal: $meaning:literal,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Counter {
             $($variant,)*
         }
 
         impl Counter {
-            /// With the names that `zonecut ctl stats` prints.
-            pub const ALL: &[(Self, &str)] = &[$((Self::$variant, $name),)*];
+            /// With the names that `zonecut ctl stats` prints, and their meanings.
+            pub const ALL: &[(Self, &str, &str)] = &[$((Self::$variant, $name, $meaning),)*];
         }
     };
 }
 
 counters! {
-    Queries = "queries",
-    QueriesTcp = "queries_tcp",
-    QueriesDot = "queries_dot",
-    QueriesDoh = "queries_doh",
-    QueriesDoh3 = "queries_doh3",
-    QueriesDoq = "queries_doq",
-    QueriesXdp = "queries_xdp",
-    QueriesMalformed = "queries_malformed",
-    QueriesRefused = "queries_refused",
-    QueriesShed = "queries_shed",
-    CacheHits = "cache_hits",
-    CacheMisses = "cache_misses",
-    Prefetches = "prefetches",
-    RepliesTruncated = "replies_truncated",
-    RepliesLimited = "replies_limited",
-    RepliesUnsent = "replies_unsent",
-    AnswersSecure = "answers_secure",
-    AnswersBogus = "answers_bogus",
-    AnswersFailed = "answers_failed",
-    AnswersStale = "answers_stale",
-    AnswersSynthesized = "answers_synthesized",
-    UpstreamUdp = "upstream_udp",
-    UpstreamTcp = "upstream_tcp",
-    UpstreamDot = "upstream_dot",
-    UpstreamDoh = "upstream_doh",
-    UpstreamDoh3 = "upstream_doh3",
-    UpstreamDoq = "upstream_doq",
-    UpstreamOffersFailed = "upstream_offers_failed",
-    UpstreamTimeouts = "upstream_timeouts",
-    SignatureChecks = "signature_checks",
-    CutsByNs = "cuts_by_ns",
-    CutsByNs2 = "cuts_by_ns2",
-    CutsByIdeleg = "cuts_by_ideleg",
-    CutsByDeleg = "cuts_by_deleg",
-    CutsRenewedEarly = "cuts_renewed_early",
-    CutsHeld = "cuts_held",
-    CutsWithdrawn = "cuts_changed_withdrawn",
-    CutsMoved = "cuts_changed_moved",
-    CutsWithNewServers = "cuts_changed_servers",
-    CutsWithNewKeys = "cuts_changed_ds",
-    CutsUnanswered = "cuts_unanswered",
+    Queries = "queries": "Queries from clients",
+    QueriesTcp = "queries_tcp": "Queries over TCP",
+    QueriesDot = "queries_dot": "Queries over TLS",
+    QueriesDoh = "queries_doh": "Queries over HTTP/2",
+    QueriesDoh3 = "queries_doh3": "Queries over HTTP/3",
+    QueriesDoq = "queries_doq": "Queries over QUIC",
+    QueriesXdp = "queries_xdp": "Queries through AF_XDP",
+    QueriesMalformed = "queries_malformed": "Queries that could not be read",
+    QueriesRefused = "queries_refused": "Queries that were refused",
+    QueriesShed = "queries_shed": "Queries that got SERVFAIL as too many were open",
+    QueriesLimited = "queries_limited": "Queries over their client's rate limit",
+    QueriesUnproven = "queries_unproven": "Queries turned away for want of a cookie",
+    QueriesBlocked = "queries_blocked": "Queries that a list or rebinding protection has acted on",
+    QueriesLocal = "queries_local": "Queries answered from local records",
+    CacheHits = "cache_hits": "Queries answered from the cache",
+    CacheMisses = "cache_misses": "Queries that needed a resolution",
+    Prefetches = "prefetches": "Popular answers fetched again before their end",
+    RepliesNoerror = "replies_noerror": "Replies with NOERROR",
+    RepliesNxdomain = "replies_nxdomain": "Replies with NXDOMAIN",
+    RepliesServfail = "replies_servfail": "Replies with SERVFAIL",
+    RepliesOther = "replies_other": "Replies with any other rcode",
+    RepliesTruncated = "replies_truncated": "Replies with TC",
+    RepliesLimited = "replies_limited": "Replies over an authority's rate limit",
+    RepliesUnsent = "replies_unsent": "Replies that the kernel would not take",
+    AnswersSecure = "answers_secure": "Resolutions that were validated",
+    AnswersBogus = "answers_bogus": "Resolutions that failed validation",
+    AnswersFailed = "answers_failed": "Resolutions that failed otherwise",
+    AnswersStale = "answers_stale": "Resolutions that ended in a stale answer",
+    AnswersSynthesized = "answers_synthesized": "Resolutions from cached denials",
+    AnswersDns64 = "answers_dns64": "Replies with addresses made by DNS64",
+    UpstreamUdp = "upstream_udp": "Queries to servers over UDP",
+    UpstreamTcp = "upstream_tcp": "Queries to servers over TCP",
+    UpstreamDot = "upstream_dot": "Queries to servers over TLS",
+    UpstreamDoh = "upstream_doh": "Queries to servers over HTTP/2",
+    UpstreamDoh3 = "upstream_doh3": "Queries to servers over HTTP/3",
+    UpstreamDoq = "upstream_doq": "Queries to servers over QUIC",
+    UpstreamLocalRoot = "upstream_local_root": "Questions that the local root zone answered",
+    UpstreamOffersFailed = "upstream_offers_failed": "Encrypted transports of servers that did not work",
+    UpstreamTimeouts = "upstream_timeouts": "Queries to servers that timed out",
+    UpstreamWithheld = "upstream_withheld": "Queries not sent, to spare a zone or a server",
+    UpstreamUnsent = "upstream_unsent": "Queries not sent for want of a socket",
+    SignatureChecks = "signature_checks": "Signatures that were checked",
+    CutsByNs = "cuts_by_legacy": "Referrals followed by NS",
+    CutsByNs2 = "cuts_by_ns2": "Referrals followed by NS2",
+    CutsByIdeleg = "cuts_by_ideleg": "Referrals followed by IDELEG",
+    CutsByDeleg = "cuts_by_deleg": "Referrals followed by DELEG",
+    CutsRenewedEarly = "cuts_renewed_early": "Cuts renewed before their deadline",
+    CutsHeld = "cuts_held": "Cuts that revalidation found unchanged",
+    CutsWithdrawn = "cuts_changed_withdrawn": "Cuts that the parent has withdrawn",
+    CutsMoved = "cuts_changed_moved": "Cuts that have moved to another level",
+    CutsWithNewServers = "cuts_changed_servers": "Cuts with wholly new servers",
+    CutsWithNewKeys = "cuts_changed_ds": "Cuts with wholly new DS records",
+    CutsUnanswered = "cuts_unanswered": "Revalidations that the parent did not answer",
+    FleetHits = "fleet_hits": "Answers taken from the shared cache",
+    FleetMisses = "fleet_misses": "Lookups for which the shared cache had nothing usable",
+    FleetTimeouts = "fleet_timeouts": "Lookups that the shared cache did not answer in time",
+    FleetStored = "fleet_stored": "Answers written to the shared cache",
+    FleetRejected = "fleet_rejected": "Entries of the shared cache that failed authentication",
+    FleetErrors = "fleet_errors": "Failures of the connection to the shared cache",
+    Reloads = "reloads": "Reloads that took effect",
+    ReloadsFailed = "reloads_failed": "Reloads that left the old config in use",
+    Transfers = "transfers": "Zone transfers that took effect",
+    TransfersFailed = "transfers_failed": "Attempts to refresh a zone that failed",
+    Snapshots = "snapshots": "Snapshots that were written",
+    WritesFailed = "writes_failed": "Snapshots and anchor states that could not be written",
+    DnstapWritten = "dnstap_written": "Messages written to dnstap",
+    DnstapDropped = "dnstap_dropped": "Messages that dnstap had no room for",
+    AcceptsFailed = "accepts_failed": "Connections that could not be accepted",
+    RingBuffersExhausted = "ring_buffers_exhausted": "Times that a ring's receive buffers ran out",
+    RingOverflows = "ring_overflows": "Times that a ring's completion queue was full",
+    ClockJumps = "clock_jumps": "Jumps of the wall clock",
 }
 
 /// Aligned so that no two threads' counters share a cache line.
 #[repr(align(128))]
-pub struct Counters([AtomicU64; Counter::ALL.len()]);
+pub struct Counters {
+    words: [AtomicU64; Counter::ALL.len()],
+    /// From a question's arrival at a worker to its outcome.
+    pub resolutions: Histogram,
+    pub round_trips: Histogram,
+}
 
 impl Default for Counters {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| AtomicU64::new(0)))
+        let (resolutions, round_trips) = Default::default();
+        Self { words: std::array::from_fn(|_| AtomicU64::new(0)), resolutions, round_trips }
     }
 }
 
@@ -75,7 +113,12 @@ impl Counters {
     /// Only for the owning thread: it is no atomic addition.
     #[inline]
     pub fn add(&self, counter: Counter, amount: u64) {
-        self.0[counter as usize].store(self.get(counter) + amount, Relaxed);
+        self.words[counter as usize].store(self.get(counter) + amount, Relaxed);
+    }
+
+    /// For counters that several threads write.
+    pub fn add_shared(&self, counter: Counter, amount: u64) {
+        self.words[counter as usize].fetch_add(amount, Relaxed);
     }
 
     #[inline]
@@ -85,6 +128,6 @@ impl Counters {
 
     #[inline]
     pub fn get(&self, counter: Counter) -> u64 {
-        self.0[counter as usize].load(Relaxed)
+        self.words[counter as usize].load(Relaxed)
     }
 }

@@ -7,8 +7,11 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use futures_util::FutureExt;
 use futures_util::future::{Shared, WeakShared};
+use ipnet::IpNet;
 use zonecut_wire::codes::edns;
-use zonecut_wire::{Edns, Flags, HEADER_LEN, Header, Message, Question, Rcode, WireError, Writer};
+use zonecut_wire::{
+    ClientSubnet, Edns, Flags, HEADER_LEN, Header, Message, Question, Rcode, WireError, Writer, options,
+};
 
 use crate::budget::Cost;
 use crate::context::Context;
@@ -24,6 +27,8 @@ pub(crate) struct Attempt {
     pub mixes_case: bool,
     /// Counts the tries at this server, so that a retry does not join the exchange that it is meant to replace.
     pub number: u8,
+    pub flags: Flags,
+    pub subnet: Option<IpNet>,
 }
 
 #[derive(Clone)]
@@ -62,7 +67,10 @@ impl Context {
             return Ok(flight);
         }
         let address = attempt.endpoint.address.ip();
-        let pass = Pass::request(&self.resolver, address).ok_or(Cause::Server(Fault::Overloaded))?;
+        let Some(pass) = Pass::request(&self.resolver, address) else {
+            self.count(Counter::UpstreamWithheld);
+            return Err(Cause::Server(Fault::Overloaded));
+        };
         if !self.spend(Cost::Query) {
             return Err(Cause::Limit("queries"));
         }
@@ -83,13 +91,17 @@ impl Context {
             let reply = reply.await.map_err(|error| match error {
                 ExchangeError::Unreachable => Fault::Unreachable,
                 ExchangeError::BadCertificate => Fault::BadCertificate,
-                ExchangeError::NoResources => Fault::Overloaded,
+                ExchangeError::NoResources => {
+                    listing.resolver.counters.count(Counter::UpstreamUnsent);
+                    Fault::Overloaded
+                }
             });
             if reply.is_ok() {
                 let resolver = &listing.resolver;
                 let now = resolver.runtime.now();
                 let round_trip = (now - sent_at) / if transport == Transport::Tcp { 2 } else { 1 };
                 resolver.shared.cache.health.update(address, seconds(now), |health| health.record_reply(round_trip));
+                resolver.counters.round_trips.record(now - sent_at);
                 resolver.last_reply.set(now);
                 pass.progressed();
             }
@@ -111,8 +123,16 @@ impl Context {
             writer.opt(Edns { udp_size: limits::EDNS_SIZE, flags, ..Edns::default() });
         }
         let id = self.resolver.runtime.random() as u16;
-        let mut query =
-            writer.finish(Header { id, questions: 1, additionals: attempt.has_edns.into(), ..Header::default() });
+        let mut query = writer.finish(Header {
+            id,
+            flags: attempt.flags,
+            questions: 1,
+            additionals: attempt.has_edns.into(),
+            ..Header::default()
+        });
+        if let Some(source) = attempt.subnet {
+            options::append(&mut query, edns::OPTION_CLIENT_SUBNET, &ClientSubnet { source, scope: 0 }.to_bytes());
+        }
         if attempt.mixes_case {
             for letters in query[HEADER_LEN..][..question.name.wire().len()].chunks_mut(64) {
                 let bits = self.resolver.runtime.random();
@@ -140,5 +160,10 @@ fn read_reply(bytes: &[u8], attempt: Attempt, mixed_name: Option<&[u8]>) -> Resu
     if attempt.has_edns && rejects_edns {
         return Err(Fault::NoEdns);
     }
-    message.map(Rc::new).map_err(Fault::Malformed)
+    let message = message.map_err(Fault::Malformed)?;
+    // RFC 7871, section 7.3.
+    if message.client_subnet.zip(attempt.subnet).is_some_and(|(echo, sent)| echo.source != sent) {
+        return Err(Fault::Malformed(WireError::BadOpt));
+    }
+    Ok(Rc::new(message))
 }

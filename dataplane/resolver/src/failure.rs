@@ -96,7 +96,7 @@ impl Failure {
     }
 
     pub fn is_bogus(&self) -> bool {
-        (Ede::DNSSEC_BOGUS..=Ede::NSEC_MISSING).contains(&self.code())
+        self.code().is_bogus()
     }
 
     /// Whether the zone's servers gave nothing to go by, as opposed to our own limits or bad data.

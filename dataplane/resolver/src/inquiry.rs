@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use futures_util::FutureExt;
+use ipnet::IpNet;
 use smallvec::SmallVec;
 use zonecut_cache::{Answer, Cut, Health, Topic};
 use zonecut_wire::{Message, Question, RRset, Rcode, Rtype};
@@ -54,6 +55,8 @@ pub(crate) struct Inquiry<'a> {
     cut: &'a Arc<Cut>,
     question: &'a Question,
     need: Need,
+    pub subnet: Option<IpNet>,
+    has_asked_local_root: bool,
     roster: Roster,
     pass: Option<Pass>,
     sent: SmallVec<[Sent; 2]>,
@@ -75,6 +78,8 @@ impl<'a> Inquiry<'a> {
             cut,
             question,
             need,
+            subnet: None,
+            has_asked_local_root: !cut.name().is_root(),
             roster: Roster::new(context, cut, need != Need::ChildCheck),
             pass: Pass::request(&context.resolver, cut.name()),
             sent: SmallVec::new(),
@@ -116,7 +121,12 @@ impl<'a> Inquiry<'a> {
     }
 
     async fn next(&mut self) -> Result<Heard> {
-        if self.pass.is_none() {
+        if !std::mem::replace(&mut self.has_asked_local_root, true)
+            && let Some(heard) = self.context.ask_local_root(self.cut, self.question)
+        {
+            return Ok(heard);
+        } else if self.pass.is_none() {
+            self.context.count(Counter::UpstreamWithheld);
             return Err(Cause::Server(Fault::Overloaded).at(self.cut.name()));
         }
         let context = self.context;
@@ -175,7 +185,9 @@ impl<'a> Inquiry<'a> {
     fn send(&mut self, index: usize) -> Option<Micros> {
         let candidate = &mut self.roster.candidates[index];
         let attempt = candidate.next_attempt(self.context.settings().randomize_case);
-        let must_verify = self.context.settings().encryption == Encryption::Strict;
+        let flags = self.context.flags_for(self.cut, self.question);
+        let attempt = Attempt { flags, subnet: self.subnet.filter(|_| attempt.has_edns), ..attempt };
+        let must_verify = self.context.encryption_for(self.cut) == Encryption::Strict;
         let credentials = candidate.offers.clone().map(|offers| Credentials { offers, must_verify });
         match self.context.exchange(self.question, attempt, credentials) {
             Ok(flight) => {
@@ -183,7 +195,9 @@ impl<'a> Inquiry<'a> {
                 self.sends += 1;
                 self.sent.push(Sent { candidate: index, attempt, flight });
                 self.awaited = Some((index, attempt));
-                if self.sends == 1 || candidate.transport != Transport::Udp {
+                if self.cut.forwards() {
+                    self.linger_until = self.context.errand.deadline;
+                } else if self.sends == 1 || candidate.transport != Transport::Udp {
                     self.linger_until = self.context.micros() + limits::LINGER;
                 }
                 Some(timeout)
@@ -233,7 +247,7 @@ impl<'a> Inquiry<'a> {
         self.awaited.take_if(|(awaited, _)| *awaited == candidate);
         self.sent.retain(|sent| sent.candidate != candidate || landing.reply.is_err());
         let outcome = landing.reply.and_then(|message| {
-            let kind = reply::classify(&message, self.cut.name(), self.question, self.context.settings())?;
+            let kind = reply::classify_from(&message, self.cut, self.question, self.context.settings())?;
             Ok(Heard { message, kind, server, sent_at: landing.sent_at })
         });
         self.note(attempt, Some(self.context.micros() - landing.sent_at), || match &outcome {
@@ -257,7 +271,7 @@ impl<'a> Inquiry<'a> {
                 if !attempt.has_edns && self.need == Need::Essential {
                     self.update_health(candidate, |health| health.lacks_edns = true);
                 }
-                if !reply::is_second_best(&heard.message, &heard.kind) {
+                if self.cut.forwards() || !reply::is_second_best(&heard.message, &heard.kind) {
                     return Some(heard);
                 }
                 self.second_best.get_or_insert(heard);
@@ -279,6 +293,10 @@ impl<'a> Inquiry<'a> {
                 }
                 std::mem::replace(&mut self.roster.candidates[index].transport, Transport::Tcp) == Transport::Udp
             }
+            // RFC 7871, section 7.1.3.
+            Fault::Rcode(Rcode::REFUSED) if self.subnet.take().is_some() => true,
+            // That is how a sound resolver reports another's fault.
+            Fault::Rcode(Rcode::SERVFAIL) if self.cut.forwards() => false,
             Fault::NoEdns => !std::mem::replace(&mut self.roster.candidates[index].health.lacks_edns, true),
             Fault::Unreachable | Fault::BadCertificate | Fault::Truncated
                 if attempt.endpoint.transport.is_encrypted() =>
@@ -328,7 +346,7 @@ impl<'a> Inquiry<'a> {
         let answer = outcome.as_ref().ok();
         let rrset = answer.and_then(|answer| answer.data(name.question.rtype));
         let addresses: Vec<_> = rrset.into_iter().flat_map(RRset::addresses).take(limits::ADDRESSES_FOR_NAME).collect();
-        self.roster.add_resolved(self.context, self.cut.name(), name, &addresses);
+        self.roster.add_resolved(self.context, self.cut, name, &addresses);
         if addresses.is_empty() {
             self.context.spend(Cost::FruitlessLookup);
         }

@@ -13,7 +13,7 @@ use crate::inquiry::{Heard, Inquiry, Need};
 use crate::minimise::Minimiser;
 use crate::reply::{self, Kind};
 use crate::trace::Event;
-use crate::{Cause, IdelegMode, limits};
+use crate::{Cause, IdelegMode, NO_SUBNET, limits};
 
 /// What a zone's servers made of one question.
 enum Step {
@@ -32,6 +32,13 @@ impl Context {
         let mut minimiser = Minimiser::new(self);
         let mut is_stale = false;
         for _ in 0..2 * limits::CUT_DEPTH + limits::MINIMISED_QUERIES {
+            if let Some(route) = self.route_ahead(&descent.cut, question) {
+                descent = self.resume(question, Box::pin(self.open_route(route)).await?, is_stale);
+                match self.cached(question) {
+                    Some(answer) => return Ok(answer.into()),
+                    None => continue,
+                }
+            }
             if let Some(lapsed) = descent.lapsed.take().filter(|_| self.settings().revalidates()) {
                 match Box::pin(self.pass_lapsed(&descent.cut, lapsed, question, may_outstay)).await? {
                     Ok(next) => descent = self.resume(question, next, is_stale),
@@ -46,7 +53,7 @@ impl Context {
             if let Some(answer) = self.synthesize(&cut, question) {
                 return Ok(answer.into());
             }
-            let shortened = minimiser.next(self, cut.name(), question);
+            let shortened = if cut.forwards() { None } else { minimiser.next(self, cut.name(), question) };
             let step = self.step(&cut, shortened.as_ref().unwrap_or(question), shortened.is_some()).await;
             match (step, shortened) {
                 (Ok(Step::Descend(next)), _) => {
@@ -55,7 +62,11 @@ impl Context {
                 }
                 (Ok(Step::Done(mut answer, heard)), shortened) => {
                     answer.is_stale = is_stale;
+                    if shortened.is_none() {
+                        answer.audience = self.audience_of(&cut, question, &heard.message);
+                    }
                     shortened.iter().chain([question]).for_each(|asked| self.store_link(asked, &answer));
+                    self.share(question, &answer, heard.sent_at);
                     return Ok(Link { answer, origin: (!is_stale).then_some(Origin { cut, heard }) });
                 }
                 (Ok(Step::NoCut), Some(shortened)) => minimiser.found_no_cut(&shortened.name),
@@ -86,6 +97,7 @@ impl Context {
         let hurried = is_shortened.then(|| context.within(limits::LINGER));
         let need = if is_shortened { Need::Optional } else { Need::Essential };
         let mut inquiry = Inquiry::new(hurried.as_ref().unwrap_or(&context), cut, asked, need);
+        inquiry.subnet = self.subnet_for(cut, asked).filter(|subnet| !is_shortened && *subnet != NO_SUBNET);
         if context.must_await_child(cut) {
             let confirmed = join(inquiry.start(), Box::pin(context.confirm_child(cut))).await.1?;
             if let Some(other_servers) = confirmed {
@@ -94,8 +106,9 @@ impl Context {
         } else {
             context.check_child_in_background(cut);
         }
-        let early =
-            (self.settings().ideleg == IdelegMode::Parallel).then(|| context.ask_ideleg_early(cut, asked)).flatten();
+        let early = (self.settings().ideleg == IdelegMode::Parallel && !cut.forwards())
+            .then(|| context.ask_ideleg_early(cut, asked))
+            .flatten();
         let digest = async |heard: &Heard| match &heard.kind {
             Kind::Referral(child) => {
                 Box::pin(context.follow(cut, child, heard, early.as_ref())).await.map(Step::Descend)

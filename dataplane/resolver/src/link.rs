@@ -125,7 +125,7 @@ impl Context {
         message: &Message,
     ) -> Result<(Answer, Option<Denial>)> {
         let home = self.settings().home(&question.name, question.rtype);
-        let soa = reply::soa(message, cut.name(), &question.name);
+        let soa = reply::soa_from(message, cut, &question.name);
         let (basis, longest) = self.basis(cut, &home);
         let unvalidated = |security| {
             let authority = soa.into_iter().chain(proofs_in(message, cut.name())).cloned().collect();

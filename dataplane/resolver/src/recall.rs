@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use smallvec::SmallVec;
 use zonecut_cache::{Answer, Answers, Cached, Descent, Guard, Standing, Topic};
 use zonecut_dnssec::Security;
@@ -10,7 +11,7 @@ use zonecut_wire::{Ede, Name, Question, Rcode, Rtype};
 use crate::chain::open_end;
 use crate::context::Context;
 use crate::trace::Event;
-use crate::{Cause, Failure, Fault, Micros, limits, special};
+use crate::{Cause, Failure, Fault, Micros, entries_for, limits, special};
 
 /// These types live beside a CNAME or on the other side of a cut, so a cached CNAME does not stand for them.
 pub(crate) fn is_replaced_by_cname(rtype: Rtype) -> bool {
@@ -20,22 +21,32 @@ pub(crate) fn is_replaced_by_cname(rtype: Rtype) -> bool {
 impl Context {
     /// The held cuts on the way to the zone that answers `question`. For DS that is the parent's.
     pub fn descend(&self, question: &Question) -> Descent {
-        self.cache().cuts.descend(&self.settings().home(&question.name, question.rtype), self.now())
+        self.descend_to(&self.settings().home(&question.name, question.rtype))
     }
 
     pub fn accepts(&self, cached: &Cached<'_>) -> bool {
         !self.errand.is_checking || cached.security() != Security::Unchecked
     }
 
+    pub fn entries<'g>(
+        &'g self,
+        name: &Name,
+        rtype: Rtype,
+        guard: &'g Guard,
+    ) -> impl Iterator<Item = (Option<IpNet>, Cached<'g>)> {
+        entries_for(self.cache(), self.settings(), (name, rtype), self.errand.subnet, guard)
+    }
+
     pub fn cached_exactly(&self, question: &Question) -> Option<Answer> {
         let (guard, now) = (Guard::pin(), self.now());
-        let cached = self.cache().answers.get(&question.name, question.rtype, &guard)?;
         let worst_standing = if self.settings().revalidates() { Standing::Current } else { Standing::Lapsed };
-        let is_usable = cached.is_alive(now)
-            && self.accepts(&cached)
-            && !(self.errand.is_refresh && cached.is_near_expiry(now))
-            && self.cache().leases.standing(cached.stamps(), now) <= worst_standing;
-        is_usable.then(|| cached.unpack(question, now))?
+        let (audience, cached) = self.entries(&question.name, question.rtype, &guard).find(|(_, cached)| {
+            cached.is_alive(now)
+                && self.accepts(cached)
+                && !(self.errand.is_refresh && cached.is_near_expiry(now))
+                && self.cache().leases.standing(cached.stamps(), now) <= worst_standing
+        })?;
+        Some(Answer { audience, ..cached.unpack(question, now)? })
     }
 
     /// The whole answer, or its first link.
@@ -64,15 +75,15 @@ impl Context {
     pub fn store(&self, question: &Question, answer: &Answer) {
         if !answer.is_stale && !special::is_sentinel(question) {
             self.cache().answers.store(question, answer, &self.cache().leases, self.now());
-            if self.has_old_anchors() {
-                self.cache().answers.remove(&question.name, question.rtype);
+            if self.has_old_premises() {
+                self.cache().answers.remove(&question.name, question.rtype, answer.audience);
             }
         }
     }
 
     pub fn store_link(&self, question: &Question, answer: &Answer) {
         if open_end(answer, question.rtype).is_some() {
-            self.cache().answers.remove(&question.name, question.rtype);
+            self.cache().answers.remove(&question.name, question.rtype, answer.audience);
             return self.store(&Question::new(&question.name, Rtype::CNAME), answer);
         }
         self.store(question, answer);
@@ -99,7 +110,7 @@ impl Context {
     /// RFC 9520: the time doubles while the failure lasts.
     pub fn remember_failure(&self, question: &Question, failure: &Failure, began: Micros) {
         let is_ours = matches!(failure.cause, Cause::Remembered { .. } | Cause::Server(Fault::Overloaded));
-        if is_ours || self.errand.is_background || self.has_old_anchors() {
+        if is_ours || self.errand.is_background || self.has_old_premises() {
             return;
         }
         let (now, topic, guard) = (self.now(), self.failure_topic(question), Guard::pin());

@@ -112,15 +112,15 @@ impl Context {
         let deadline = self.lease_end(seconds(asked_at), ttl.min(ds.ttl));
         let terms = Terms { now: self.now(), deadline, read_at: asked_at, revokes: self.settings().revalidates() };
         let fresh = Delegation { name: child.clone(), source, servers, fallback, ds: ds.records, signing: ds.signing };
-        if self.has_old_anchors() {
+        if self.has_old_premises() {
             return Ok(self.cache().cuts.for_one_query(parent, fresh));
         }
         let install = self.cache().cuts.install(parent, fresh, &terms);
-        if self.has_old_anchors() {
+        if self.has_old_premises() {
             install.cut.revoke();
         }
         self.count(match source {
-            Source::RootHints | Source::Ns => Counter::CutsByNs,
+            Source::RootHints | Source::Stub | Source::Forward | Source::Ns => Counter::CutsByNs,
             Source::Ns2 => Counter::CutsByNs2,
             Source::Ideleg => Counter::CutsByIdeleg,
             Source::Deleg => Counter::CutsByDeleg,

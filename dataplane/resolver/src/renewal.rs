@@ -8,7 +8,7 @@ use std::collections::BinaryHeap;
 use std::rc::Rc;
 use std::task::Poll;
 
-use zonecut_cache::{Change, Seconds, Stamp};
+use zonecut_cache::{Change, Seconds, Stamp, Standing};
 use zonecut_wire::{Question, Rtype};
 
 use crate::context::Context;
@@ -73,8 +73,16 @@ impl Context {
         let Some(held) = cache.cuts.get(&zone).filter(|held| held.stamp() == Some(stamp)) else { return };
         let context = self.background("renewal");
         for _ in 0..limits::CUT_DEPTH {
-            let descent = cache.cuts.descend(&zone.parent(), self.now());
-            let next = descent.lapsed.as_ref().unwrap_or(&held);
+            let descent = self.descend_to(&zone.parent());
+            let next = descent.lapsed.as_ref().filter(|_| !held.parent_side.source.is_route()).unwrap_or(&held);
+            if let Some(route) = self.settings().routes.find(next.name()).filter(|route| route.zone == *next.name()) {
+                if context.open_route(route).await.is_err() || route.zone == zone {
+                    return;
+                }
+                continue;
+            } else if cache.leases.peek(held.stamps.iter(), 0) == Standing::Revoked {
+                return;
+            }
             let question = Question::new(next.name(), Rtype::A);
             let Ok(renewed) = context.revalidate(&descent.cut, next, &question).await else { return };
             if renewed.name() == next.name() {

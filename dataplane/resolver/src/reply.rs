@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use zonecut_cache::Cut;
 use zonecut_wire::{Flags, Message, Name, Question, RRset, Rcode, Rtype};
 
 use crate::{Fault, Settings};
@@ -21,6 +22,21 @@ impl fmt::Display for Kind {
             Self::Denial => f.write_str("denial"),
             Self::Referral(child) => write!(f, "referral to {child}"),
         }
+    }
+}
+
+/// A forwarder has to give the last word, so its referral is of no use.
+pub(crate) fn classify_from(
+    message: &Message,
+    cut: &Cut,
+    question: &Question,
+    settings: &Settings,
+) -> Result<Kind, Fault> {
+    match classify(message, cut.name(), question, settings) {
+        Ok(Kind::Referral(_)) | Err(Fault::Lame) if cut.forwards() => {
+            soa_from(message, cut, &question.name).map(|_| Kind::Denial).ok_or(Fault::Lame)
+        }
+        outcome => outcome,
     }
 }
 
@@ -92,4 +108,9 @@ pub(crate) fn soa<'m>(message: &'m Message, zone: &Name, name: &Name) -> Option<
     let encloses =
         |rrset: &&RRset| rrset.is(Rtype::SOA) && name.is_at_or_below(&rrset.name) && rrset.name.is_at_or_below(zone);
     message.authority.iter().find(encloses)
+}
+
+/// The zone of a forwarder's answer may begin above the name that is forwarded.
+pub(crate) fn soa_from<'m>(message: &'m Message, cut: &Cut, name: &Name) -> Option<&'m RRset> {
+    if cut.forwards() { soa(message, &Name::root(), name) } else { soa(message, cut.name(), name) }
 }

@@ -2,30 +2,38 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam_queue::ArrayQueue;
 use futures_util::task::AtomicWaker;
+use ipnet::IpNet;
 use zonecut_cache::{Answer, Cache};
-use zonecut_wire::Question;
+use zonecut_wire::{Message, Question};
 
 use crate::context::{Context, Errand};
 use crate::exchange::Flights;
 use crate::gates::Gates;
 use crate::jobs::Job;
 use crate::trace::Trace;
-use crate::{Counter, Counters, Failure, Micros, Runtime, Settings, limits, seconds, special};
+use crate::{Counter, Counters, Failure, Fleet, LogRate, Micros, Runtime, Settings, limits, seconds, special};
+
+/// A copy of the root zone, which is asked before the root's servers (RFC 8806).
+pub trait LocalRoot: Send + Sync {
+    /// `None` once the copy has expired.
+    fn reply(&self, question: &Question, knows_deleg: bool, unix_time: u64) -> Option<Message>;
+}
 
 pub struct Shared {
     pub cache: Cache,
     pub settings: ArcSwap<Settings>,
     pub(crate) jobs: ArrayQueue<Job>,
     pub(crate) control: AtomicWaker,
-    /// The current second, shifted up, and the lines logged in it.
-    log_lines: AtomicU64,
+    pub(crate) log_rate: LogRate,
+    pub local_root: ArcSwapOption<Arc<dyn LocalRoot>>,
+    pub fleet: OnceLock<Arc<dyn Fleet>>,
+    /// For the threads that have none of their own.
+    pub counters: Arc<Counters>,
 }
 
 impl Shared {
@@ -35,7 +43,10 @@ impl Shared {
             settings: ArcSwap::from_pointee(settings),
             jobs: ArrayQueue::new(limits::QUEUED_JOBS),
             control: AtomicWaker::new(),
-            log_lines: AtomicU64::new(0),
+            log_rate: LogRate::default(),
+            local_root: ArcSwapOption::empty(),
+            fleet: OnceLock::new(),
+            counters: Arc::default(),
         }
     }
 
@@ -46,13 +57,6 @@ impl Shared {
             self.control.wake();
         }
     }
-
-    /// Strangers can cause log lines at will, so all of those share one rate.
-    pub(crate) fn may_log(&self, now: Micros) -> bool {
-        let first = u64::from(seconds(now)) << 32;
-        let next = |word: u64| Some(word.max(first) + 1).filter(|next| *next <= first + limits::LOG_LINES_A_SECOND);
-        self.log_lines.fetch_update(Relaxed, Relaxed, next).is_ok()
-    }
 }
 
 #[derive(Clone, Default)]
@@ -61,6 +65,8 @@ pub struct Request {
     pub checking_disabled: bool,
     /// No one waits: cached records near their end are to be fetched again.
     pub is_refresh: bool,
+    /// By default [`NO_SUBNET`](crate::NO_SUBNET).
+    pub subnet: IpNet,
     pub trace: Option<Trace>,
 }
 
@@ -97,7 +103,7 @@ impl Resolver {
                 self.counters.count(if failure.is_bogus() { Counter::AnswersBogus } else { Counter::AnswersFailed });
                 if !failure.is_bogus() {
                     tracing::debug!("{question} failed: {failure}");
-                } else if self.shared.may_log(self.runtime.now()) {
+                } else if self.shared.log_rate.allows(seconds(self.runtime.now())) {
                     tracing::info!("{question} is bogus: {failure}");
                 }
             }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use zonecut_cache::{Change, Cut, Verdict};
+use zonecut_cache::{Change, Cut, Stamps, Topic, Verdict};
 use zonecut_wire::{Name, Question, Rtype};
 
 use crate::context::Context;
@@ -86,7 +86,10 @@ impl Context {
             Change::NewServers => Counter::CutsWithNewServers,
             Change::NewKeys => Counter::CutsWithNewKeys,
         });
-        if self.resolver.shared.may_log(self.micros()) {
+        if self.resolver.shared.fleet.get().is_some() {
+            self.remember(zone, Topic::Changed, 0, self.settings().max_ttl, &Stamps::default());
+        }
+        if self.resolver.shared.log_rate.allows(self.now()) {
             tracing::info!("the delegation of {zone} has changed: {change}");
         }
     }

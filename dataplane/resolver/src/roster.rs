@@ -60,7 +60,7 @@ impl Roster {
         let mut roster = Self::default();
         let view = cut.child_view(context.now()).filter(|_| uses_child_view);
         if let Some(view) = view {
-            roster.add_servers(context, cut.name(), view.servers.iter(), Tier::Child);
+            roster.add_servers(context, cut, view.servers.iter(), Tier::Child);
         }
         // The root's own IDELEG records replace the hints. From NS2 there is no way back under strict encryption.
         let is_strict = context.settings().encryption == Encryption::Strict;
@@ -68,31 +68,26 @@ impl Roster {
             view.is_some_and(|view| view.source == Source::Ideleg || (view.source == Source::Ns2 && is_strict));
         if !roster.has_last_resort {
             let is_new = |server: &&Server| view.is_none_or(|view| !view.servers.contains(server));
-            roster.add_servers(context, cut.name(), cut.parent_side.servers.iter().filter(is_new), Tier::Parent);
+            roster.add_servers(context, cut, cut.parent_side.servers.iter().filter(is_new), Tier::Parent);
         }
         roster
     }
 
-    fn add_servers<'s>(
-        &mut self,
-        context: &Context,
-        zone: &Name,
-        servers: impl Iterator<Item = &'s Server>,
-        tier: Tier,
-    ) {
+    fn add_servers<'s>(&mut self, context: &Context, cut: &Cut, servers: impl Iterator<Item = &'s Server>, tier: Tier) {
         let settings = context.settings();
+        let is_chosen = cut.parent_side.source.is_route();
         let mut wanted = Vec::new();
         for server in servers {
             let route = Route::new(server, tier);
-            self.add(context, zone, &route, &server.addresses);
-            let has_address = server.addresses.iter().any(|address| settings.may_query(*address));
+            self.add(context, cut, &route, &server.addresses);
+            let has_address = server.addresses.iter().any(|address| is_chosen || settings.may_query(*address));
             if (has_address && tier != Tier::LastResort) || server.name.is_root() {
                 continue;
             }
             let families = [(Rtype::A, settings.ipv4), (Rtype::AAAA, settings.ipv6)];
             for (rtype, _) in families.into_iter().filter(|(_, is_enabled)| *is_enabled) {
                 match context.cached_addresses(&server.name, rtype) {
-                    Some(addresses) => self.add(context, zone, &route, &addresses),
+                    Some(addresses) => self.add(context, cut, &route, &addresses),
                     None => {
                         let name = Unresolved { question: Question::new(&server.name, rtype), route: route.clone() };
                         wanted.push(((route.rank, rtype == Rtype::AAAA, context.random_below(u32::MAX)), name));
@@ -104,8 +99,8 @@ impl Roster {
         self.unresolved.extend(wanted.into_iter().map(|(_, name)| name));
     }
 
-    pub fn add_resolved(&mut self, context: &Context, zone: &Name, name: &Unresolved, addresses: &[IpAddr]) {
-        self.add(context, zone, &name.route, addresses);
+    pub fn add_resolved(&mut self, context: &Context, cut: &Cut, name: &Unresolved, addresses: &[IpAddr]) {
+        self.add(context, cut, &name.route, addresses);
     }
 
     /// The name does not exist, so its other address type need not be asked for.
@@ -113,15 +108,16 @@ impl Roster {
         self.unresolved.retain(|unresolved| unresolved.question.name != *name);
     }
 
-    fn add(&mut self, context: &Context, zone: &Name, route: &Route, addresses: &[IpAddr]) {
-        for ip in addresses.iter().copied().filter(|address| context.settings().may_query(*address)) {
+    fn add(&mut self, context: &Context, cut: &Cut, route: &Route, addresses: &[IpAddr]) {
+        let (zone, is_chosen) = (cut.name(), cut.parent_side.source.is_route());
+        for ip in addresses.iter().copied().filter(|address| is_chosen || context.settings().may_query(*address)) {
             let health = context.cache().health.get(ip, context.now(), &Guard::pin());
             let is_lame = health.has_been_lame && context.recall(zone, Topic::Lame(ip)).is_some();
             let expected = if health.round_trip == 0 { UNMEASURED_ROUND_TRIP } else { health.round_trip };
             let penalty = u32::from(health.silences) * limits::LEAST_TIMEOUT as u32;
             let score = expected + penalty + context.random_below(expected / 4 + ROUND_TRIP_JITTER);
             for (preference, (transport, port)) in
-                (0..).zip(ways(route.port, route.offers.as_deref(), context.settings().encryption))
+                (0..).zip(ways(route.port, route.offers.as_deref(), context.encryption_for(cut)))
             {
                 let address = SocketAddr::new(ip, if port == DNS_PORT { context.settings().server_port } else { port });
                 if self.candidates.iter().any(|held| held.address == address && held.transport == transport) {
@@ -178,7 +174,7 @@ impl Roster {
                 match cut.parent_side.source {
                     Source::Ns => self.add_other_side(context, cut),
                     _ if context.settings().encryption == Encryption::Strict => {}
-                    _ => self.add_servers(context, cut.name(), cut.parent_side.fallback.iter(), Tier::Parent),
+                    _ => self.add_servers(context, cut, cut.parent_side.fallback.iter(), Tier::Parent),
                 }
                 self.pick(context, cut, may_resolve)
             }
@@ -196,17 +192,17 @@ impl Roster {
             |name: &Name| [Rtype::A, Rtype::AAAA].iter().any(|rtype| context.cached_addresses(name, *rtype).is_some());
         let glued =
             glued.into_iter().filter(|server| !server.name.is_at_or_below(cut.name()) || is_cached(&server.name));
-        self.add_servers(context, cut.name(), former.chain(glued), Tier::LastResort);
+        self.add_servers(context, cut, former.chain(glued), Tier::LastResort);
         // Or the glue that a name has in its own zone's delegation is right, and that zone's records are wrong.
         for server in glueless {
-            let home = context.cache().cuts.descend(&server.name, now).cut;
+            let home = context.descend_to(&server.name).cut;
             for namesake in home
                 .parent_side
                 .servers
                 .iter()
                 .filter(|other| other.name == server.name && home.parent_side.source == Source::Ns)
             {
-                self.add(context, cut.name(), &Route::new(server, Tier::LastResort), &namesake.addresses);
+                self.add(context, cut, &Route::new(server, Tier::LastResort), &namesake.addresses);
             }
         }
     }

@@ -1,8 +1,11 @@
 use std::net::IpAddr;
 
+use zonecut_cache::Answer;
 use zonecut_dnssec::Anchors;
 use zonecut_wire::codes::DNS_PORT;
 use zonecut_wire::{Name, RdataList, Rtype};
+
+use crate::Routes;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IdelegMode {
@@ -34,6 +37,11 @@ pub struct Settings {
     pub query_loopback: bool,
     /// Stands in for port 53, in a tree that runs without privileges.
     pub server_port: u16,
+    /// Our own addresses towards servers. For a family that has none here, the kernel chooses.
+    pub outgoing: Vec<IpAddr>,
+    pub routes: Routes,
+    /// The zones whose servers are told the client's subnet.
+    pub subnet_zones: Vec<Name>,
     pub qname_minimisation: bool,
     pub randomize_case: bool,
     pub special_use_names: bool,
@@ -61,6 +69,9 @@ impl Default for Settings {
             ipv6: true,
             query_loopback: false,
             server_port: DNS_PORT,
+            outgoing: Vec::new(),
+            routes: Routes::default(),
+            subnet_zones: Vec::new(),
             qname_minimisation: true,
             randomize_case: false,
             special_use_names: true,
@@ -103,6 +114,12 @@ impl Settings {
     /// The name whose zone holds these records. At a cut, DS and DELEG belong to the parent.
     pub(crate) fn home(&self, name: &Name, rtype: Rtype) -> Name {
         if rtype.is_parent_side(self.deleg) { name.parent() } else { name.clone() }
+    }
+
+    /// For an answer that was cached under other settings.
+    pub fn cap_ttls(&self, answer: &mut Answer) {
+        let longest = if answer.is_denial { self.max_negative_ttl.min(self.max_ttl) } else { self.max_ttl };
+        answer.rrsets_mut().for_each(|rrset| rrset.ttl = rrset.ttl.min(longest));
     }
 
     pub(crate) fn bounded_ttl(&self, ttl: u32) -> u32 {

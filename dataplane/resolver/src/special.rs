@@ -41,6 +41,10 @@ pub(crate) fn answer(question: &Question, settings: &Settings) -> Option<Answer>
     // `resolver.arpa` is always about ourselves: another resolver's answer would send our clients there.
     let is_local = |suffix: &&[u8]| *suffix == RESOLVER_ARPA || (settings.special_use_names && ZONES.contains(*suffix));
     let zone = Name::from_wire(name.suffixes().find(is_local)?)?;
+    let route = settings.routes.find(&settings.home(name, *rtype));
+    if zone.wire() != RESOLVER_ARPA && route.is_some_and(|route| route.zone.is_at_or_below(&zone)) {
+        return None;
+    }
     if *rtype == Rtype::SVCB && name.wire() == DESIGNATIONS && !settings.designations.is_empty() {
         let records =
             RRset { data: settings.designations.clone(), ..RRset::new(name.clone(), *rtype, DESIGNATIONS_TTL, &[]) };

@@ -23,8 +23,9 @@ impl Context {
                     && cached.seconds_past_expiry(now) < limits::STALE_SECONDS
                     && self.cache().leases.peek(cached.stamps(), now) != Standing::Revoked
             };
-            let cached = self.cache().answers.get(&question.name, rtype, &guard).filter(is_usable)?;
-            Some((cached.age(now), cached.unpack(&Question::new(&question.name, rtype), now)?))
+            let usable = self.entries(&question.name, rtype, &guard).filter(|(_, cached)| is_usable(cached));
+            let (audience, cached) = usable.min_by_key(|(_, cached)| cached.age(now))?;
+            Some((cached.age(now), Answer { audience, ..cached.unpack(&Question::new(&question.name, rtype), now)? }))
         };
         let is_chain = |answer: &Answer| answer.records.iter().any(|rrset| rrset.is(Rtype::CNAME));
         let direct =

@@ -12,7 +12,7 @@ use crate::{Counter, limits};
 
 impl Context {
     pub fn keep_ranges(&self, zone: &Name, proofs: &[Verified], soa: Option<&RRset>, stamps: &Stamps) {
-        if self.settings().aggressive_nsec && !self.has_old_anchors() {
+        if self.settings().aggressive_nsec && !self.has_old_premises() {
             let longest = soa.map_or(self.settings().max_negative_ttl, |soa| self.negative_ttl(soa).min(soa.ttl));
             let ttl = proofs.iter().map(|proof| proof.rrset().ttl).fold(longest, u32::min);
             self.cache().ranges.store(zone, proofs, soa, self.now().saturating_add(ttl), stamps);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use zonecut_cache::{Cut, Signing, ZoneKeys};
+use zonecut_cache::{Cut, Signing, Topic, ZoneKeys};
 use zonecut_dnssec::records::{Ds, Rrsig};
 use zonecut_dnssec::{Absence, Bogus, EntryPoints, KeySet, Security, Trust, Verified, Weakness};
 use zonecut_wire::{Message, Name, Question, RRset, RdataList, Rtype};
@@ -12,7 +12,7 @@ use crate::failure::Result;
 use crate::inquiry::{Heard, Inquiry, Need};
 use crate::link::proofs_in;
 use crate::trace::Event;
-use crate::{Cause, Task, limits};
+use crate::{Cause, Task, limits, reply};
 
 /// What the records at some name are judged by.
 pub(crate) enum Basis<'a> {
@@ -79,9 +79,17 @@ impl Context {
         name: &'a Name,
     ) -> Task<'a, Result<ZoneKeys>> {
         Box::pin(async move {
+            // Behind a forwarder every zone is hidden, so the way down is long and often walked.
+            let known = signer
+                .filter(|_| cut.forwards())
+                .and_then(|zone| self.cache().keys.get(zone, &self.cache().leases, self.now()));
+            if let Some(keys) = known {
+                return Ok(keys);
+            }
+            let most_labels = if cut.forwards() { usize::MAX } else { limits::HIDDEN_CUT_LABELS };
             let mut keys = self.keys_at(cut, top.0, top.1).await?;
             let bottom = signer.unwrap_or(name);
-            for labels in (top.0.label_count() + 1..=bottom.label_count()).take(limits::HIDDEN_CUT_LABELS) {
+            for labels in (top.0.label_count() + 1..=bottom.label_count()).take(most_labels) {
                 let ZoneKeys::Signed(parent_keys) = &keys else { break };
                 match Box::pin(self.keys_of_hidden_zone(cut, parent_keys, &bottom.tail(labels))).await {
                     Ok(found) => keys = found.unwrap_or(keys),
@@ -98,8 +106,17 @@ impl Context {
         if let Some(keys) = self.cache().keys.get(zone, &self.cache().leases, self.now()) {
             return Ok(Some(keys));
         }
+        if cut.forwards() && self.recall(zone, Topic::NoCut).is_some() {
+            return Ok(None);
+        }
         let question = Question::new(zone, Rtype::DS);
-        let digest = async |heard: &Heard| self.judge_ds(parent_keys, zone, &heard.message).await;
+        let digest = async |heard: &Heard| {
+            let finding = self.judge_ds(parent_keys, zone, &heard.message).await?;
+            let soa =
+                reply::soa(&heard.message, parent_keys.zone(), zone).filter(|_| finding.is_none() && cut.forwards());
+            soa.inspect(|soa| self.remember(zone, Topic::NoCut, 0, self.negative_ttl(soa), &cut.stamps));
+            Ok(finding)
+        };
         match Inquiry::new(self, cut, &question, Need::Essential).run(digest).await? {
             None => Ok(None),
             Some(DsFinding { signing: Signing::Insecure(weakness), ttl, .. }) => {
@@ -180,7 +197,7 @@ impl Context {
     fn keep_keys(&self, cut: &Cut, zone: &Name, keys: ZoneKeys, ttl: u32) -> ZoneKeys {
         let until = self.now().saturating_add(ttl.min(self.settings().max_ttl).max(1));
         self.cache().keys.set(zone, keys.clone(), until, cut.stamps.clone());
-        if self.has_old_anchors() {
+        if self.has_old_premises() {
             self.cache().keys.set(zone, keys.clone(), 0, cut.stamps.clone());
         }
         keys

@@ -1,26 +1,31 @@
 //! A query that has to wait for the resolver, and its reply once that is done.
 
+use ipnet::IpNet;
 use smallvec::SmallVec;
 use zonecut_cache::{Answer, Packed};
 use zonecut_dnssec::Security;
-use zonecut_resolver::Failure;
+use zonecut_resolver::{Failure, Request};
 use zonecut_wire::{Ede, Edns, Flags, Name, Query, Question, RRset, Rcode};
 
-use crate::{Content, Limit, write_reply};
+use crate::desk::Case;
+use crate::{Client, Content, Moment, Served, write_reply};
 
 /// Queries with the same subject share one resolution.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Subject {
     pub question: Question,
     pub checking_disabled: bool,
+    pub subnet: IpNet,
 }
 
 /// What a reply needs of its query.
 pub struct Asker {
+    pub client: Client,
     id: u16,
     flags: Flags,
     question: SmallVec<[u8; 48]>,
     edns: Option<Edns>,
+    case: Option<Box<Case>>,
 }
 
 pub struct Miss {
@@ -29,17 +34,20 @@ pub struct Miss {
     pub asker: Option<Asker>,
 }
 
-impl Miss {
-    pub(crate) fn new(query: &Query<'_>, is_prefetch: bool) -> Option<Self> {
+impl Subject {
+    pub(crate) fn of(query: &Query<'_>, subnet: IpNet) -> Option<Self> {
         let question = Question { name: Name::from_wire(query.name())?, rtype: query.rtype() };
-        let asker = || Asker {
-            id: query.id,
-            flags: query.flags,
-            question: SmallVec::from_slice(query.question),
-            edns: query.edns,
-        };
-        let subject = Subject { question, checking_disabled: query.flags.has(Flags::CD) && !is_prefetch };
-        Some(Self { subject, asker: (!is_prefetch).then(asker) })
+        Some(Self { question, checking_disabled: query.flags.has(Flags::CD), subnet })
+    }
+
+    /// A prefetch is for all clients, so it is validated whoever has set it off.
+    pub fn request(&self, is_refresh: bool) -> Request {
+        Request {
+            checking_disabled: self.checking_disabled && !is_refresh,
+            is_refresh,
+            subnet: self.subnet,
+            trace: None,
+        }
     }
 }
 
@@ -64,6 +72,10 @@ impl Resolved {
         Self::Failure(Ede::OTHER, "too many queries are open".into())
     }
 
+    pub fn stopping() -> Self {
+        Self::Failure(Ede::NOT_READY, "the server is stopping".into())
+    }
+
     /// The answer section, if there is one.
     pub fn records(&self, question: &Question) -> Vec<RRset> {
         let Self::Answer { packed, .. } = self else { return Vec::new() };
@@ -86,8 +98,19 @@ impl Resolved {
 }
 
 impl Asker {
-    pub fn write_reply(&self, resolved: &Resolved, limit: Limit, out: &mut [u8]) -> usize {
+    pub(crate) fn new(query: &Query<'_>, client: Client, case: Option<Box<Case>>) -> Self {
+        let Query { id, flags, question, edns } = *query;
+        Self { client, id, flags, question: SmallVec::from_slice(question), edns, case }
+    }
+
+    /// Writes the reply, unless the policy needs one more name resolved for it.
+    pub fn conclude(self, moment: &Moment<'_>, resolved: &Resolved, out: &mut [u8]) -> Served {
         let query = Query { id: self.id, flags: self.flags, question: &self.question, edns: self.edns };
-        write_reply(&query, &resolved.content(), limit, out)
+        if let Some(mut case) = self.case {
+            return moment.resume(&query, &mut case, &resolved.content(), out);
+        }
+        let reply_len = write_reply(&query, &resolved.content(), self.client.limit(), out);
+        moment.count_reply(out);
+        Served { reply_len, miss: None }
     }
 }

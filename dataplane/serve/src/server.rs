@@ -1,36 +1,15 @@
 //! The hit path. A batch is hashed, then prefetched, then answered, so that its cache misses overlap.
 
-use std::net::IpAddr;
-
 use arrayvec::ArrayVec;
-use zonecut_cache::{Cache, Guard, Key, Seconds, Standing};
-use zonecut_dnssec::Security;
+use zonecut_cache::{Guard, Key, Transport};
 use zonecut_io::Datagram;
-use zonecut_resolver::{Counter, Counters, Settings};
-use zonecut_wire::codes::CLASS_IN;
-use zonecut_wire::codes::edns::FLAG_DE;
-use zonecut_wire::{BadQuery, Ede, Flags, Header, Query, Rcode, Rtype};
+use zonecut_resolver::{Counter, NO_SUBNET};
+use zonecut_wire::Query;
 
-use crate::{Access, Content, Limit, Miss, write_reply};
+use crate::{Asker, Client, Limit, Miss, Moment, Subject, proxy, write_reply};
 
 /// About as many loads as a processor keeps in flight.
 const LOOKAHEAD: usize = 32;
-
-/// Answers from zones of its own, in place of the cache and the resolver.
-pub trait Authority: Send + Sync {
-    /// Returns the reply's length, which is 0 for silence.
-    fn respond(&self, moment: &Moment<'_>, query: &[u8], client: IpAddr, limit: Limit, out: &mut [u8]) -> usize;
-}
-
-/// The state of things for one batch.
-pub struct Moment<'a> {
-    pub cache: &'a Cache,
-    pub settings: &'a Settings,
-    pub access: &'a Access,
-    pub counters: &'a Counters,
-    pub authority: Option<&'a dyn Authority>,
-    pub now: Seconds,
-}
 
 #[derive(Default)]
 pub struct Served {
@@ -50,6 +29,11 @@ impl Default for Server {
     }
 }
 
+#[inline]
+fn sender(datagram: &Datagram<'_>) -> Client {
+    Client { address: datagram.peer.address, transport: Transport::Udp }
+}
+
 impl Server {
     pub fn serve_batch(
         &mut self,
@@ -64,6 +48,10 @@ impl Server {
                 *reply_len = authority.respond(moment, query, peer.address.ip(), Limit::Datagram, *reply);
             }
             return;
+        } else if !moment.is_plain() {
+            return batch
+                .chunks_mut(LOOKAHEAD)
+                .for_each(|group| self.serve_with_policy(moment, group, &guard, &mut missed));
         }
         for group in batch.chunks_mut(LOOKAHEAD) {
             let mut admitted = ArrayVec::<(usize, Query<'_>, u64), LOOKAHEAD>::new();
@@ -73,7 +61,10 @@ impl Server {
                         key.set_question(query.question);
                         admitted.push((index, query, 0));
                     }
-                    Err(reply_len) => datagram.reply_len = reply_len,
+                    Err(reply_len) => {
+                        datagram.reply_len = reply_len;
+                        moment.count_reply(&datagram.reply[..reply_len]);
+                    }
                 }
             }
             // Hashed apart, since a key that was written a moment ago is slow to read in other pieces.
@@ -83,74 +74,65 @@ impl Server {
                 let datagram = &mut group[*index];
                 let hit = moment.hit(query, (*hash, &self.keys[*index]), &guard, Limit::Datagram, datagram.reply);
                 datagram.reply_len = hit.map_or(0, |(reply_len, _)| reply_len);
-                if let Some(miss) = moment.follow_up(query, hit) {
+                if let Some(miss) = moment.follow_up(query, sender(datagram), hit) {
                     missed(miss, datagram);
                 }
             }
         }
     }
 
-    /// For a query from a stream. `out` takes the largest message.
-    pub fn serve_one(&mut self, moment: &Moment<'_>, bytes: &[u8], client: IpAddr, out: &mut [u8]) -> Served {
-        moment.counters.count(Counter::Queries);
-        if let Some(authority) = moment.authority {
-            return Served { reply_len: authority.respond(moment, bytes, client, Limit::Stream, out), miss: None };
+    #[inline(never)]
+    fn serve_with_policy(
+        &mut self,
+        moment: &Moment<'_>,
+        group: &mut [Datagram<'_>],
+        guard: &Guard,
+        missed: &mut dyn FnMut(Miss, &Datagram<'_>),
+    ) {
+        let (answers, mut admitted) = (&moment.cache.answers, ArrayVec::<_, LOOKAHEAD>::new());
+        for (index, (datagram, key)) in group.iter_mut().zip(self.keys.iter_mut()).enumerate() {
+            let Some((client, bytes)) = proxy::unwrap(&moment.policy.proxies, sender(datagram), datagram.query) else {
+                moment.counters.count(Counter::QueriesMalformed);
+                continue;
+            };
+            match moment.enter(bytes, client, datagram.reply) {
+                Ok((query, case)) => {
+                    key.set_question(query.question);
+                    admitted.push((index, query, case, 0));
+                }
+                Err(reply_len) => datagram.reply_len = reply_len,
+            }
         }
-        let query = match moment.admit(bytes, client, Limit::Stream, out) {
-            Ok(query) => query,
-            Err(reply_len) => return Served { reply_len, miss: None },
+        admitted.iter_mut().for_each(|(index, .., hash)| *hash = answers.prepare(&self.keys[*index], guard));
+        admitted.iter().for_each(|(.., hash)| answers.prefetch(*hash, guard));
+        for (index, query, case, hash) in &mut admitted {
+            let datagram = &mut group[*index];
+            let served = moment.attend(query, case, (*hash, &self.keys[*index]), guard, datagram.reply);
+            datagram.reply_len = served.reply_len;
+            served.miss.into_iter().for_each(|miss| missed(miss, datagram));
+        }
+    }
+
+    /// For a query from a stream. `out` takes the largest message.
+    pub fn serve_one(&mut self, moment: &Moment<'_>, bytes: &[u8], client: Client, out: &mut [u8]) -> Served {
+        let (guard, key, answers) = (Guard::pin(), &mut self.keys[0], &moment.cache.answers);
+        moment.counters.count(Counter::Queries);
+        let reply_len = if let Some(authority) = moment.authority {
+            authority.respond(moment, bytes, client.address.ip(), Limit::Stream, out)
+        } else {
+            match moment.enter(bytes, client, out) {
+                Ok((query, mut case)) => {
+                    key.set_question(query.question);
+                    return moment.attend(&query, &mut case, (answers.prepare(key, &guard), key), &guard, out);
+                }
+                Err(reply_len) => reply_len,
+            }
         };
-        let (guard, key) = (Guard::pin(), &mut self.keys[0]);
-        key.set_question(query.question);
-        let hit = moment.hit(&query, (moment.cache.answers.prepare(key, &guard), key), &guard, Limit::Stream, out);
-        Served { reply_len: hit.map_or(0, |(reply_len, _)| reply_len), miss: moment.follow_up(&query, hit) }
+        Served { reply_len, miss: None }
     }
 }
 
 impl Moment<'_> {
-    /// The error is the length of the refusal, which is 0 for silence.
-    #[inline(always)]
-    fn admit<'q>(&self, bytes: &'q [u8], client: IpAddr, limit: Limit, out: &mut [u8]) -> Result<Query<'q>, usize> {
-        match Query::parse(bytes) {
-            Ok(query) if self.access.allows(client) && objection(&query).is_none() => Ok(self.as_understood(query)),
-            _ => Err(self.turn_away(bytes, client, limit, out)),
-        }
-    }
-
-    #[cold]
-    fn turn_away(&self, bytes: &[u8], client: IpAddr, limit: Limit, out: &mut [u8]) -> usize {
-        let (query, content) = match Query::parse(bytes) {
-            Err(BadQuery::Ignore) => {
-                self.counters.count(Counter::QueriesMalformed);
-                return 0;
-            }
-            // No text, so that a forged source gets hardly more than was sent.
-            Ok(query) | Err(BadQuery::Reject(query, _)) if !self.access.allows(client) => {
-                (query, Content::error(Rcode::REFUSED, Some((Ede::PROHIBITED, ""))))
-            }
-            Err(BadQuery::Reject(query, rcode)) => (query, Content::error(rcode, None)),
-            Ok(query) => {
-                let (rcode, code, text) = objection(&query).unwrap_or((Rcode::REFUSED, Ede::OTHER, ""));
-                (query, Content::error(rcode, Some((code, text))))
-            }
-        };
-        self.counters.count(if content.rcode == Rcode::REFUSED {
-            Counter::QueriesRefused
-        } else {
-            Counter::QueriesMalformed
-        });
-        write_reply(&self.as_understood(query), &content, limit, out)
-    }
-
-    /// A reply echoes DE, which would claim that we follow DELEG.
-    #[inline]
-    fn as_understood<'q>(&self, mut query: Query<'q>) -> Query<'q> {
-        if let Some(edns) = query.edns.as_mut().filter(|_| !self.settings.deleg) {
-            edns.flags &= !FLAG_DE;
-        }
-        query
-    }
-
     /// The reply's length, and whether the entry is to be refreshed.
     #[inline(always)]
     fn hit(
@@ -161,48 +143,23 @@ impl Moment<'_> {
         limit: Limit,
         out: &mut [u8],
     ) -> Option<(usize, bool)> {
-        let cached = self.cache.answers.get_prepared(hash, key, guard)?;
-        let worst_standing = if self.settings.revalidates() { Standing::Current } else { Standing::Lapsed };
-        let is_usable = cached.is_alive(self.now)
-            && (cached.security() != Security::Unchecked || query.flags.has(Flags::CD))
-            && self.cache.leases.standing(cached.stamps(), self.now) <= worst_standing;
-        if !is_usable {
-            return None;
-        }
-        let content = Content::answer(cached.rcode(), cached.security(), cached.packed, cached.age(self.now));
-        let reply_len = write_reply(query, &content, limit, out);
+        let cached =
+            self.cache.answers.get_prepared(hash, key, guard).filter(|cached| self.may_serve(cached, query))?;
+        let reply_len = write_reply(query, &self.content(&cached), limit, out);
         self.counters.count(Counter::CacheHits);
-        count_truncation(out, self.counters);
-        Some((reply_len, self.settings.prefetch && cached.is_near_expiry(self.now) && cached.claim_refresh()))
+        self.count_reply(out);
+        Some((reply_len, self.claims_prefetch(&cached)))
     }
 
     #[inline]
-    fn follow_up(&self, query: &Query<'_>, hit: Option<(usize, bool)>) -> Option<Miss> {
+    fn follow_up(&self, query: &Query<'_>, client: Client, hit: Option<(usize, bool)>) -> Option<Miss> {
         if let Some((_, false)) = hit {
             return None;
         }
         self.counters.count(if hit.is_some() { Counter::Prefetches } else { Counter::CacheMisses });
-        Miss::new(query, hit.is_some())
-    }
-}
-
-#[inline]
-fn objection(query: &Query<'_>) -> Option<(Rcode, Ede, &'static str)> {
-    match query.rtype() {
-        _ if query.class() != CLASS_IN => Some((Rcode::REFUSED, Ede::NOT_SUPPORTED, "only class IN is served")),
-        // Without RD a client could see what others have asked for.
-        _ if !query.flags.has(Flags::RD) => {
-            Some((Rcode::REFUSED, Ede::NOT_AUTHORITATIVE, "recursion was not asked for"))
-        }
-        Rtype::AXFR | Rtype::IXFR => Some((Rcode::REFUSED, Ede::NOT_SUPPORTED, "there are no zones to transfer")),
-        Rtype(0 | 128..=254) | Rtype::OPT => Some((Rcode::NOTIMP, Ede::NOT_SUPPORTED, "this is no type of data")),
-        _ => None,
-    }
-}
-
-#[inline]
-pub fn count_truncation(reply: &[u8], counters: &Counters) {
-    if Header::parse(reply).is_some_and(|header| header.flags.has(Flags::TC)) {
-        counters.count(Counter::RepliesTruncated);
+        Some(Miss {
+            subject: Subject::of(query, NO_SUBNET)?,
+            asker: hit.is_none().then(|| Asker::new(query, client, None)),
+        })
     }
 }

@@ -123,6 +123,13 @@ impl<V: Value> Table<V> {
         }
     }
 
+    /// What `copy` makes of each entry, gathered a shard at a time. So the consumer may take as long as it likes.
+    pub fn copies<T>(&self, mut copy: impl FnMut(Item<'_, V>) -> Option<T>) -> impl Iterator<Item = T> {
+        self.indexes.iter().flat_map(move |index| {
+            index.load(&Guard::pin()).entries().filter_map(|entry| copy(entry.item())).collect::<Vec<_>>()
+        })
+    }
+
     pub fn usage(&self, pool: usize) -> Usage {
         (0..self.shards.len()).map(|number| self.write(number, |shard, _| shard.usage(pool))).sum()
     }

@@ -5,12 +5,13 @@ use crate::Rcode;
 pub const HEADER_LEN: usize = 12;
 
 /// The second word of the header: flags, opcode and the low bits of the rcode.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Flags(pub u16);
 
 impl Flags {
     pub const QR: Self = Self(0x8000);
     pub const OPCODE: Self = Self(0x7800);
+    pub const NOTIFY: Self = Self(0x2000);
     pub const AA: Self = Self(0x0400);
     pub const TC: Self = Self(0x0200);
     pub const RD: Self = Self(0x0100);

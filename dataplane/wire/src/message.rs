@@ -3,7 +3,9 @@ use std::fmt;
 use smallvec::SmallVec;
 
 use crate::codes::{CLASS_IN, edns};
-use crate::{Ede, Flags, HEADER_LEN, Header, Name, RRset, Rcode, Reader, RecordView, Rtype, WireError, rdata};
+use crate::{
+    ClientSubnet, Ede, Flags, HEADER_LEN, Header, Name, RRset, Rcode, Reader, RecordView, Rtype, WireError, rdata,
+};
 
 /// Grouping records compares each with those before it, so their number is bounded.
 /// A 64 KiB message holds at most 4,094 address records of one name.
@@ -81,6 +83,7 @@ pub struct Message {
     pub additional: Vec<RRset>,
     pub edns: Option<Edns>,
     pub extended_error: Option<(Ede, String)>,
+    pub client_subnet: Option<ClientSubnet>,
 }
 
 impl Message {
@@ -134,6 +137,8 @@ impl Message {
         let edns = Edns::parse(record, |option, value| {
             if let (edns::OPTION_EXTENDED_ERROR, Some((code, text))) = (option, value.split_first_chunk()) {
                 self.extended_error = Some((Ede(u16::from_be_bytes(*code)), String::from_utf8_lossy(text).into()));
+            } else if option == edns::OPTION_CLIENT_SUBNET {
+                self.client_subnet = ClientSubnet::parse(value);
             }
         })?;
         self.rcode.0 |= u16::from(edns.upper_rcode) << 4;

@@ -1,5 +1,6 @@
 use std::cmp::Ordering;
 use std::fmt::{self, Write};
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use smallvec::SmallVec;
@@ -65,7 +66,7 @@ impl Name {
 
     /// The wire form of this name, then of each ancestor up to the root.
     pub fn suffixes(&self) -> impl Iterator<Item = &[u8]> {
-        std::iter::successors(Some(self.wire()), |rest| (rest[0] != 0).then(|| &rest[usize::from(rest[0]) + 1..]))
+        suffixes(self.wire())
     }
 
     /// The labels from left to right, without the root's.
@@ -160,6 +161,23 @@ impl Name {
         }
         Self::from_wire(&wire).ok_or(NameError::LongName)
     }
+}
+
+/// A whole name in wire form, then each of its ancestors up to the root.
+#[inline]
+pub fn suffixes(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::successors(Some(name), |rest| (rest[0] != 0).then(|| &rest[usize::from(rest[0]) + 1..]))
+}
+
+/// The name of an address's PTR record.
+pub fn reverse_name(address: IpAddr) -> Name {
+    let (labels, zone): (String, _) = match address {
+        IpAddr::V4(v4) => (v4.octets().iter().rev().map(|byte| format!("{byte}.")).collect(), "in-addr.arpa"),
+        IpAddr::V6(v6) => {
+            (v6.octets().iter().rev().map(|byte| format!("{:x}.{:x}.", byte & 15, byte >> 4)).collect(), "ip6.arpa")
+        }
+    };
+    (labels + zone).parse().expect("digits make a name")
 }
 
 /// The byte that the text after a backslash stands for.

@@ -102,3 +102,20 @@ pub fn address(rdata: &[u8]) -> Option<IpAddr> {
 pub fn soa_minimum(rdata: &[u8]) -> Option<u32> {
     rdata.last_chunk().copied().map(u32::from_be_bytes)
 }
+
+/// The numbers of an SOA record that a secondary goes by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Soa {
+    pub serial: u32,
+    pub refresh: u32,
+    pub retry: u32,
+    pub expire: u32,
+}
+
+impl Soa {
+    pub fn parse(rdata: &[u8]) -> Option<Self> {
+        let &[serial, refresh, retry, expire, _] = rdata.last_chunk::<20>()?.as_chunks().0 else { return None };
+        let [serial, refresh, retry, expire] = [serial, refresh, retry, expire].map(u32::from_be_bytes);
+        Some(Self { serial, refresh, retry, expire })
+    }
+}

@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::{HEADER_LEN, MAX_NAME_LEN, Name, Rtype};
+use crate::{HEADER_LEN, Header, MAX_NAME_LEN, Name, Rtype};
 
 /// No honest name needs more pointers than it can have labels.
 const MAX_POINTERS: usize = 127;
@@ -192,9 +192,31 @@ impl<'a> RecordView<'a> {
         self.rdata.start - 6 - self.owner_at
     }
 
+    /// Its names may still be compressed.
+    #[inline]
+    pub fn data(&self) -> &'a [u8] {
+        &self.message[self.rdata.clone()]
+    }
+
+    /// The data, checked and with its names uncompressed.
+    pub fn expanded_data(&self) -> Result<SmallVec<[u8; 256]>, WireError> {
+        let mut data = SmallVec::new();
+        crate::rdata::expand(self, &mut data).map(|()| data)
+    }
+
     /// Reads the record's data, and cannot run past its end.
     #[inline]
     pub(crate) fn rdata_reader(&self) -> Reader<'a> {
         Reader::new(&self.message[..self.rdata.end], self.rdata.start)
     }
+}
+
+/// All records of a message, as far as they are well formed.
+#[inline]
+pub fn records(message: &[u8]) -> impl Iterator<Item = RecordView<'_>> {
+    let header = Header::parse(message).unwrap_or_default();
+    let mut reader = Reader::new(message, HEADER_LEN);
+    let has_question = (0..header.questions).all(|_| reader.skip_name().is_ok() && reader.bytes(4).is_ok());
+    let count = [header.answers, header.authorities, header.additionals].map(usize::from).iter().sum();
+    (0..if has_question { count } else { 0 }).map_while(move |_| reader.record().ok())
 }

@@ -58,7 +58,7 @@ impl<'a> Svcb<'a> {
         self.params.get(svc_key::PORT)?.try_into().ok().map(u16::from_be_bytes)
     }
 
-    pub fn hints(&self) -> impl Iterator<Item = IpAddr> + 'a {
+    pub fn hints(&self) -> impl Iterator<Item = IpAddr> + use<'a> {
         let v4 = self.params.get(svc_key::IPV4_HINT).unwrap_or_default().chunks(4);
         let v6 = self.params.get(svc_key::IPV6_HINT).unwrap_or_default().chunks(16);
         v4.chain(v6).filter_map(rdata::address)

@@ -1,7 +1,8 @@
 use smallvec::SmallVec;
 
 use crate::codes::CLASS_IN;
-use crate::{Edns, HEADER_LEN, Header, Message, Name, Question, RRset, Rtype, rdata};
+use crate::codes::edns::OPTION_CLIENT_SUBNET;
+use crate::{Edns, HEADER_LEN, Header, Message, Name, Question, RRset, Rtype, options, rdata};
 
 const MAX_POINTER: usize = 0x3fff;
 /// Each name is compared with every remembered one, so their number is bounded.
@@ -131,13 +132,17 @@ impl Message {
         if let Some(edns) = self.edns {
             writer.opt(Edns { upper_rcode: (self.rcode.0 >> 4) as u8, ..edns });
         }
-        writer.finish(Header {
+        let mut bytes = writer.finish(Header {
             id: self.id,
             flags: self.flags.with_rcode(self.rcode),
             questions: self.question.is_some().into(),
             answers: answers as u16,
             authorities: authorities as u16,
             additionals: additionals as u16 + u16::from(self.edns.is_some()),
-        })
+        });
+        if let Some(subnet) = self.client_subnet {
+            options::append(&mut bytes, OPTION_CLIENT_SUBNET, &subnet.to_bytes());
+        }
+        bytes
     }
 }

@@ -17,10 +17,10 @@ impl Clock {
         Self { start: Instant::now(), skipped_seconds: AtomicU64::new(0), start_time }
     }
 
-    /// It starts at one second, so that 0 can mean "never".
+    /// It starts at a day, so that 0 can mean "never" and a restored deadline can lie in the past.
     #[inline]
     pub fn now(&self) -> Micros {
-        self.start.elapsed().as_micros() as Micros + (1 + self.skipped_seconds()) * SECOND
+        self.start.elapsed().as_micros() as Micros + (86_400 + self.skipped_seconds()) * SECOND
     }
 
     pub fn unix_time(&self) -> u64 {

@@ -17,10 +17,11 @@ use std::sync::Arc;
 use arc_swap::{ArcSwap, ArcSwapOption};
 pub use clock::Clock;
 pub use mailbox::Mailbox;
-pub use upstream::blame;
+pub use upstream::{blame, choose_source};
 pub use worker::Worker;
+use zonecut_policy::Policy;
 use zonecut_resolver::{Counters, Credentials, Endpoint, ExchangeError, Shared, seconds};
-use zonecut_serve::{Access, Authority, Moment};
+use zonecut_serve::{Access, Authority, Moment, Tap};
 
 pub type StreamExchange = Pin<Box<dyn Future<Output = Result<Vec<u8>, ExchangeError>> + Send>>;
 
@@ -35,6 +36,8 @@ pub struct Commons {
     pub shared: Arc<Shared>,
     pub clock: Clock,
     pub access: ArcSwap<Access>,
+    pub policy: ArcSwap<Policy>,
+    pub taps: ArcSwap<Vec<Arc<Tap>>>,
     /// Set if this is an authoritative server.
     pub authority: ArcSwapOption<Box<dyn Authority>>,
 }
@@ -43,7 +46,11 @@ impl Commons {
     #[inline]
     pub fn with_moment<T>(&self, counters: &Counters, serve: impl FnOnce(&Moment<'_>) -> T) -> T {
         let (settings, access, authority) = (self.shared.settings.load(), self.access.load(), self.authority.load());
+        let (policy, taps) = (self.policy.load(), self.taps.load());
         serve(&Moment {
+            policy: &policy,
+            taps: &taps,
+            unix_time: if policy.cookies.is_some() { self.clock.unix_time() as u32 } else { 0 },
             cache: &self.shared.cache,
             settings: &settings,
             access: &access,

@@ -3,14 +3,14 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use async_task::Runnable;
 use crossbeam_queue::{ArrayQueue, SegQueue};
 use futures_channel::oneshot;
 use zonecut_io::Bell;
-use zonecut_resolver::Counters;
+use zonecut_resolver::{Counter, Counters};
 use zonecut_serve::{Resolved, Subject};
 
 const QUEUED_QUESTIONS: usize = 1024;
@@ -28,6 +28,9 @@ pub struct Mailbox {
     pub(crate) letters: ArrayQueue<Letter>,
     pub(crate) bell: Bell,
     is_rung: AtomicBool,
+    beats: AtomicU64,
+    /// Questions that found the queue full.
+    lost: AtomicU64,
 }
 
 impl Mailbox {
@@ -39,6 +42,8 @@ impl Mailbox {
             letters,
             bell: Bell::new()?,
             is_rung: AtomicBool::new(false),
+            beats: AtomicU64::new(0),
+            lost: AtomicU64::new(0),
         }))
     }
 
@@ -52,6 +57,13 @@ impl Mailbox {
     pub(crate) fn answer_bell(&self) {
         self.bell.silence();
         self.is_rung.store(false, SeqCst);
+        self.beats.fetch_add(1, SeqCst);
+        self.counters.add(Counter::QueriesShed, self.lost.swap(0, SeqCst));
+    }
+
+    /// It grows after each [`wake`](Self::wake), as long as the worker's loop turns.
+    pub fn beats(&self) -> u64 {
+        self.beats.load(SeqCst)
     }
 
     pub fn resolve(&self, subject: Subject, client: IpAddr) -> impl Future<Output = Arc<Resolved>> + Send + use<> {
@@ -65,7 +77,9 @@ impl Mailbox {
     }
 
     fn post(&self, letter: Letter) {
-        _ = self.letters.push(letter);
+        if self.letters.push(letter).is_err() {
+            self.lost.fetch_add(1, SeqCst);
+        }
         self.wake();
     }
 }

@@ -50,9 +50,13 @@ impl Pending {
         self.questions.len() >= QUESTIONS / 2 || self.waiters >= WAITERS / 2
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.questions.is_empty()
+    }
+
     fn slot(&self, waiter: &Waiter) -> usize {
         let client = match waiter {
-            Waiter::Datagram(peer, _) => peer.address.ip(),
+            Waiter::Datagram(_, asker) => asker.client.address.ip(),
             Waiter::Stream(client, _) => *client,
         };
         // An IPv6 client has a whole /64 to choose from.

@@ -7,12 +7,14 @@ use std::sync::Arc;
 use rand::RngCore;
 use rand::rngs::ThreadRng;
 use zonecut_resolver::{Credentials, Endpoint, ExchangeError, Micros, Runtime, Task, Transport};
+use zonecut_serve::{Passage, Tap};
 
 use crate::timers::Timers;
 use crate::upstream::Sockets;
-use crate::{Dialer, Mailbox, executor};
+use crate::{Commons, Dialer, Mailbox, executor};
 
 pub(crate) struct WorkerRuntime {
+    pub commons: Arc<Commons>,
     pub mailbox: Arc<Mailbox>,
     pub timers: Rc<Timers>,
     pub sockets: Rc<Sockets>,
@@ -49,10 +51,31 @@ impl Runtime for WorkerRuntime {
         credentials: Option<Credentials>,
         query: Vec<u8>,
     ) -> Task<'static, Result<Vec<u8>, ExchangeError>> {
+        let (taps, way) = (self.commons.taps.load(), (endpoint.address, endpoint.transport));
+        if taps.is_empty() {
+            return self.carry(endpoint, credentials, query);
+        }
+        let (taps, counters) = (Arc::clone(&taps), self.mailbox.counters.clone());
+        Tap::show(&taps, &counters, Passage::ToServer, way, &query);
+        let reply = self.carry(endpoint, credentials, query);
+        Box::pin(
+            async move { reply.await.inspect(|reply| Tap::show(&taps, &counters, Passage::FromServer, way, reply)) },
+        )
+    }
+}
+
+impl WorkerRuntime {
+    fn carry(
+        &self,
+        endpoint: Endpoint,
+        credentials: Option<Credentials>,
+        query: Vec<u8>,
+    ) -> Task<'static, Result<Vec<u8>, ExchangeError>> {
         if endpoint.transport != Transport::Udp {
             return self.dialer.exchange(endpoint, credentials, query);
         }
-        match self.sockets.send(endpoint.address, query, &mut *self.random.borrow_mut()) {
+        let source = crate::choose_source(&self.commons.shared.settings.load().outgoing, endpoint.address);
+        match self.sockets.send(source, endpoint.address, query, &mut *self.random.borrow_mut()) {
             Ok(exchange) => Box::pin(exchange),
             Err(error) => Box::pin(std::future::ready(Err(error))),
         }

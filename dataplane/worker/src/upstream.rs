@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::rc::Rc;
@@ -10,6 +10,7 @@ use std::task::{Context, Poll, Waker};
 
 use foldhash::HashMap;
 use rand::Rng;
+use rand::seq::IteratorRandom;
 use zonecut_io::Io;
 use zonecut_resolver::ExchangeError;
 use zonecut_wire::answers_query;
@@ -40,6 +41,13 @@ pub fn blame(error: &io::Error) -> ExchangeError {
     if zonecut_io::is_exhaustion(error) { ExchangeError::NoResources } else { ExchangeError::Unreachable }
 }
 
+/// One of our addresses in the server's family, at random, or else the wildcard.
+pub fn choose_source(outgoing: &[IpAddr], server: SocketAddr) -> IpAddr {
+    let fitting = outgoing.iter().copied().filter(|own| own.is_ipv4() == server.is_ipv4());
+    let chosen = if outgoing.is_empty() { None } else { fitting.choose(&mut rand::rng()) };
+    chosen.unwrap_or(if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() })
+}
+
 impl Sockets {
     pub fn new(io: Io) -> Self {
         let buffer = RefCell::new(vec![0; u16::MAX.into()].into());
@@ -48,12 +56,13 @@ impl Sockets {
 
     pub fn send(
         self: &Rc<Self>,
+        source: IpAddr,
         server: SocketAddr,
         query: Vec<u8>,
         random: &mut impl Rng,
     ) -> Result<Exchange, ExchangeError> {
         let ports = (0..PORT_TRIES).map(|_| random.random_range(FIRST_PORT..=u16::MAX));
-        let socket = zonecut_io::connect_from(ports, server).map_err(|error| blame(&error))?;
+        let socket = zonecut_io::connect_from(source, ports, server).map_err(|error| blame(&error))?;
         socket.send(&query).map_err(|error| blame(&error))?;
         self.last_token.set(self.last_token.get() + 1);
         Ok(Exchange { sockets: self.clone(), socket, query, token: self.last_token.get(), has_waited: false })

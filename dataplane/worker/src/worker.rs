@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use zonecut_cache::Guard;
 use zonecut_io::Io;
-use zonecut_resolver::{Counter, Micros, Request, Resolver};
-use zonecut_serve::{Limit, Miss, Resolved, Server, Subject};
+use zonecut_resolver::{Counter, Micros, Resolver};
+use zonecut_serve::{Miss, Resolved, Server, Subject};
 
 use crate::mailbox::Letter;
 use crate::pending::{Admission, Pending, Waiter};
@@ -23,6 +23,7 @@ use crate::{Commons, Dialer, Mailbox, executor};
 const SLICE: Micros = 100;
 /// Replaced cache entries are freed at least this often while there are any.
 const COLLECTION_INTERVAL: Micros = 10_000;
+const DRAIN_GLANCE: Micros = 10_000;
 const OPEN_PREFETCHES: usize = 1024;
 
 pub struct Worker {
@@ -30,8 +31,9 @@ pub struct Worker {
     commons: Arc<Commons>,
     runtime: Rc<WorkerRuntime>,
     pending: RefCell<Pending>,
-    /// Those of the pending questions that have no task yet.
-    unstarted: RefCell<VecDeque<Subject>>,
+    /// Those of the pending questions that have no task yet, and when they came.
+    unstarted: RefCell<VecDeque<(Subject, Micros)>>,
+    is_draining: Cell<bool>,
     prefetches: Cell<usize>,
 }
 
@@ -41,7 +43,8 @@ impl Worker {
         executor::adopt_thread(&mailbox);
         let (counters, sockets) = (mailbox.counters.clone(), Rc::new(Sockets::new(io)));
         let (timers, unix_time, random) = (Rc::default(), Cell::new(0), RefCell::new(rand::rng()));
-        let runtime = Rc::new(WorkerRuntime { mailbox, timers, sockets, unix_time, random, dialer });
+        let runtime =
+            Rc::new(WorkerRuntime { commons: commons.clone(), mailbox, timers, sockets, unix_time, random, dialer });
         let resolver = Resolver::new(commons.shared.clone(), runtime.clone(), counters);
         Rc::new(Self {
             resolver,
@@ -49,6 +52,7 @@ impl Worker {
             runtime,
             pending: RefCell::default(),
             unstarted: RefCell::default(),
+            is_draining: Cell::new(false),
             prefetches: Cell::new(0),
         })
     }
@@ -86,6 +90,8 @@ impl Worker {
             drop(io);
             counters.add(Counter::RepliesUnsent, tally.unsent);
             counters.add(Counter::QueriesXdp, tally.by_xdp);
+            counters.add(Counter::RingBuffersExhausted, tally.ring.buffers_exhausted);
+            counters.add(Counter::RingOverflows, tally.ring.overflows);
             self.commons.shared.wake_control_for_renewals();
 
             let now = self.commons.clock.now();
@@ -105,6 +111,15 @@ impl Worker {
                     next_collection = now + COLLECTION_INTERVAL;
                 }
             }
+        }
+    }
+
+    /// Turns new misses away, so that their clients go to another server, and waits for the open ones.
+    pub async fn drain(&self, patience: Duration) {
+        let end = self.commons.clock.now() + patience.as_micros() as Micros;
+        self.is_draining.set(true);
+        while !self.pending.borrow().is_empty() && self.runtime.timers.now.get() < end {
+            self.runtime.timers.sleep_until(self.runtime.timers.now.get() + DRAIN_GLANCE).await;
         }
     }
 
@@ -138,6 +153,13 @@ impl Worker {
 
     fn take_on(self: &Rc<Self>, subject: Subject, waiter: Option<Waiter>) {
         let Some(waiter) = waiter else { return self.prefetch(subject) };
+        if self.is_draining.get() {
+            return self.reply([waiter], Resolved::stopping());
+        }
+        self.admit(subject, waiter);
+    }
+
+    fn admit(self: &Rc<Self>, subject: Subject, waiter: Waiter) {
         let admission = self.pending.borrow_mut().admit(&subject, waiter);
         match admission {
             Admission::Joined => {}
@@ -145,17 +167,17 @@ impl Worker {
                 self.resolver.counters.count(Counter::QueriesShed);
                 self.reply([waiter], Resolved::overloaded());
             }
-            Admission::First => self.unstarted.borrow_mut().push_back(subject),
+            Admission::First => self.unstarted.borrow_mut().push_back((subject, self.runtime.timers.now.get())),
         }
     }
 
     /// False if no question is waiting.
     fn start_next(self: &Rc<Self>) -> bool {
-        let Some(subject) = self.unstarted.borrow_mut().pop_front() else { return false };
+        let Some((subject, since)) = self.unstarted.borrow_mut().pop_front() else { return false };
         let worker = self.clone();
         self.spawn(async move {
-            let request = Request { checking_disabled: subject.checking_disabled, ..Request::default() };
-            let outcome = worker.resolver.resolve(&subject.question, request).await;
+            let outcome = worker.resolver.resolve(&subject.question, subject.request(false)).await;
+            worker.resolver.counters.resolutions.record(worker.runtime.timers.now.get() - since);
             let waiters = worker.pending.borrow_mut().release(&subject);
             worker.reply(waiters, Resolved::new(&subject.question, outcome));
         });
@@ -167,24 +189,33 @@ impl Worker {
             self.prefetches.set(self.prefetches.get() + 1);
             let worker = self.clone();
             self.spawn(async move {
-                _ = worker
-                    .resolver
-                    .resolve(&subject.question, Request { is_refresh: true, ..Request::default() })
-                    .await;
+                _ = worker.resolver.resolve(&subject.question, subject.request(true)).await;
                 worker.prefetches.set(worker.prefetches.get() - 1);
             });
         }
     }
 
-    fn reply(&self, waiters: impl IntoIterator<Item = Waiter>, resolved: Resolved) {
+    fn reply(self: &Rc<Self>, waiters: impl IntoIterator<Item = Waiter>, resolved: Resolved) {
         let resolved = Arc::new(resolved);
         for waiter in waiters {
             match waiter {
-                Waiter::Datagram(peer, asker) => self.runtime.sockets.io.borrow_mut().send(peer, |out| {
-                    let len = asker.write_reply(&resolved, Limit::Datagram, out);
-                    zonecut_serve::count_truncation(out, &self.resolver.counters);
-                    len
-                }),
+                Waiter::Datagram(peer, asker) => {
+                    let mut next = None;
+                    self.runtime.sockets.io.borrow_mut().send(peer, |out| {
+                        let served = self
+                            .commons
+                            .with_moment(&self.resolver.counters, |moment| asker.conclude(moment, &resolved, out));
+                        next = served.miss;
+                        served.reply_len
+                    });
+                    match next {
+                        Some(Miss { subject, asker: Some(asker) }) => {
+                            self.admit(subject, Waiter::Datagram(peer, asker))
+                        }
+                        Some(Miss { subject, asker: None }) => self.prefetch(subject),
+                        None => {}
+                    }
+                }
                 Waiter::Stream(_, sender) => _ = sender.send(resolved.clone()),
             }
         }

@@ -7,7 +7,7 @@ use data_encoding::BASE64URL_NOPAD;
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode};
-use zonecut_wire::{Rtype, padding};
+use zonecut_wire::Rtype;
 
 use super::front::Session;
 use crate::{DNS_MEDIA_TYPE, limits};
@@ -63,8 +63,10 @@ pub(super) async fn respond(session: &Session, request: &Parts, body: &mut impl 
             headers.insert(CONTENT_LENGTH, reply.len().into());
             // Replies to POST are not cached anyway (section 5.1).
             if request.method == Method::GET {
-                let ttl =
-                    padding::records(reply).filter(|record| record.rtype != Rtype::OPT).map(|record| record.ttl).min();
+                let ttl = zonecut_wire::records(reply)
+                    .filter(|record| record.rtype != Rtype::OPT)
+                    .map(|record| record.ttl)
+                    .min();
                 headers.extend(
                     HeaderValue::try_from(format!("max-age={}", ttl.unwrap_or(0))).map(|value| (CACHE_CONTROL, value)),
                 );

@@ -2,17 +2,21 @@
 
 use std::cell::{Cell, RefCell};
 use std::hash::{BuildHasher, RandomState};
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::Either;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
 use zonecut_resolver::{Counter, Counters, Transport};
-use zonecut_serve::{Limit, Miss, Server, Subject};
-use zonecut_wire::padding;
+use zonecut_serve::{Asker, Client, Miss, Resolved, Served, Server, Subject, proxy};
+use zonecut_wire::options;
 use zonecut_worker::{Commons, Mailbox};
 
 use super::Service;
+use crate::limits;
 
 pub(super) struct Front {
     pub service: Arc<Service>,
@@ -31,7 +35,7 @@ pub(super) struct Session {
     pub transport: Transport,
     /// Set by each whole query, and cleared when the census comes by.
     pub is_active: Cell<bool>,
-    client: IpAddr,
+    client: Cell<SocketAddr>,
 }
 
 impl Front {
@@ -49,8 +53,16 @@ impl Front {
         self.commons.access.load().allows(client)
     }
 
-    pub fn session(self: &Rc<Self>, client: IpAddr, transport: Transport) -> Rc<Session> {
-        Rc::new(Session { front: self.clone(), transport, is_active: Cell::new(false), client })
+    pub fn is_proxy(&self, sender: IpAddr) -> bool {
+        self.commons.policy.load().proxies.contains(sender)
+    }
+
+    pub fn count(&self, counter: Counter) {
+        self.counters.count(counter);
+    }
+
+    pub fn session(self: &Rc<Self>, client: SocketAddr, transport: Transport) -> Rc<Session> {
+        Rc::new(Session { front: self.clone(), transport, is_active: Cell::new(false), client: Cell::new(client) })
     }
 
     /// Equal questions go to the same worker, where they share a resolution.
@@ -62,14 +74,35 @@ impl Front {
 fn copy(reply: &[u8], pads: bool) -> Vec<u8> {
     let mut reply = reply.to_vec();
     if pads {
-        padding::pad(&mut reply, padding::REPLY_BLOCK);
+        options::pad(&mut reply, options::REPLY_BLOCK);
     }
     reply
 }
 
 impl Session {
     pub fn is_allowed(&self) -> bool {
-        self.front.allows(self.client)
+        self.front.allows(self.client.get().ip())
+    }
+
+    fn client(&self) -> Client {
+        Client { address: self.client.get(), transport: self.transport }
+    }
+
+    /// A listed proxy begins its connection by saying whose it is.
+    pub async fn hear_proxy(&self, stream: &mut TcpStream) -> io::Result<()> {
+        if !self.front.is_proxy(self.client.get().ip()) {
+            return Ok(());
+        }
+        let mut header = vec![0; proxy::FIXED_LEN];
+        stream.read_exact(&mut header).await?;
+        let rest = header.last_chunk().copied().map_or(0, u16::from_be_bytes);
+        stream.take(u64::from(rest).min(limits::QUERY_BYTES as u64)).read_to_end(&mut header).await?;
+        let Some((client, _)) = proxy::read(self.client(), &header) else {
+            self.front.count(Counter::QueriesMalformed);
+            return Err(io::ErrorKind::InvalidData.into());
+        };
+        self.client.set(client.address);
+        Ok(())
     }
 
     /// The reply, or what to await for it. It is empty for a message that deserves none.
@@ -83,25 +116,45 @@ impl Session {
             Transport::Doh3 => Counter::QueriesDoh3,
             Transport::Doq => Counter::QueriesDoq,
         });
-        let pads = self.transport.is_encrypted() && padding::is_padded(query);
+        let pads = self.transport.is_encrypted() && options::is_padded(query);
         let served = commons.with_moment(counters, |moment| {
-            server.borrow_mut().serve_one(moment, query, self.client, &mut scratch.borrow_mut())
+            server.borrow_mut().serve_one(moment, query, self.client(), &mut scratch.borrow_mut())
         });
         commons.shared.wake_control_for_renewals();
+        let mut waiting = match self.settle(served, pads) {
+            Either::Left(reply) => return Either::Left(reply),
+            Either::Right(waiting) => waiting,
+        };
+        Either::Right(async move {
+            loop {
+                let resolved = waiting.1.await;
+                let served = commons
+                    .with_moment(counters, |moment| waiting.0.conclude(moment, &resolved, &mut scratch.borrow_mut()));
+                match self.settle(served, pads) {
+                    Either::Left(reply) => return reply,
+                    Either::Right(next) => waiting = next,
+                }
+            }
+        })
+    }
+
+    /// Takes the reply out of the scratch space, or sends the miss to a worker.
+    fn settle(
+        &self,
+        served: Served,
+        pads: bool,
+    ) -> Either<Vec<u8>, (Asker, impl Future<Output = Arc<Resolved>> + use<>)> {
         match served.miss {
             Some(Miss { subject, asker: Some(asker) }) => {
-                let resolved = self.front.worker_for(&subject).resolve(subject, self.client);
-                return Either::Right(async move {
-                    let resolved = resolved.await;
-                    let mut scratch = scratch.borrow_mut();
-                    let len = asker.write_reply(&resolved, Limit::Stream, &mut scratch);
-                    copy(&scratch[..len], pads)
-                });
+                return Either::Right((
+                    asker,
+                    self.front.worker_for(&subject).resolve(subject, self.client.get().ip()),
+                ));
             }
             Some(Miss { subject, asker: None }) => self.front.worker_for(&subject).prefetch(subject),
             None => {}
         }
-        Either::Left(copy(&scratch.borrow()[..served.reply_len], pads))
+        Either::Left(copy(&self.front.scratch.borrow()[..served.reply_len], pads))
     }
 
     pub async fn answer(&self, query: &[u8]) -> Vec<u8> {

@@ -24,7 +24,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{LocalSet, spawn_local};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
-use zonecut_resolver::{Counters, Transport};
+use zonecut_resolver::{Counter, Counters, Transport};
 use zonecut_worker::{Commons, Mailbox};
 
 use crate::limits;
@@ -104,19 +104,18 @@ async fn accept(
     loop {
         match (listener.accept().await, tls.clone()) {
             (Ok((stream, client)), None) => {
-                census.admit(front.session(client.ip(), transport), async |session| {
-                    drop(framed::serve(stream, &session).await)
-                });
+                census.admit(front.session(client, transport), async |session| drop(serve_tcp(stream, &session).await));
             }
             // A stranger is not worth a handshake.
-            (Ok((_, client)), Some(_)) if !front.allows(client.ip()) => {}
+            (Ok((_, client)), Some(_)) if !front.allows(client.ip()) && !front.is_proxy(client.ip()) => {}
             (Ok((stream, client)), Some(tls)) => {
-                census.admit(front.session(client.ip(), transport), async |session| {
+                census.admit(front.session(client, transport), async |session| {
                     drop(serve_tls(stream, tls, &session).await)
                 });
             }
             (Err(error), _) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             (Err(_), _) => {
+                front.count(Counter::AcceptsFailed);
                 census.displace_one();
                 tokio::time::sleep(limits::ACCEPT_PAUSE).await;
             }
@@ -124,8 +123,17 @@ async fn accept(
     }
 }
 
+async fn serve_tcp(mut stream: TcpStream, session: &Session) -> io::Result<()> {
+    Box::pin(timeout(limits::HANDSHAKE, session.hear_proxy(&mut stream))).await??;
+    framed::serve(stream, session).await
+}
+
 /// Each phase is boxed, so that an idle connection holds the memory of one.
-async fn serve_tls(stream: TcpStream, tls: TlsAcceptor, session: &Session) -> io::Result<()> {
+async fn serve_tls(mut stream: TcpStream, tls: TlsAcceptor, session: &Session) -> io::Result<()> {
+    Box::pin(timeout(limits::HANDSHAKE, session.hear_proxy(&mut stream))).await??;
+    if !session.is_allowed() {
+        return Ok(());
+    }
     // DoH makes a record of each response, and the buffer lets those leave together. DoT gathers its own.
     let room = if session.transport == Transport::Doh { limits::QUERY_BYTES } else { 0 };
     let stream = BufWriter::with_capacity(room, stream);

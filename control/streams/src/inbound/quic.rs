@@ -44,8 +44,8 @@ pub(super) fn endpoint(socket: UdpSocket, tls: Arc<rustls::ServerConfig>) -> io:
 pub(super) async fn accept(endpoint: Endpoint, transport: Transport, front: Rc<Front>, census: Rc<Census>) {
     let handshakes = Rc::new(());
     while let Some(incoming) = endpoint.accept().await {
-        let client = incoming.remote_address().ip();
-        if !front.allows(client) {
+        let client = incoming.remote_address();
+        if !front.allows(client.ip()) {
             incoming.ignore();
         } else if Rc::strong_count(&handshakes) > limits::UNPROVEN_HANDSHAKES && !incoming.remote_address_validated() {
             _ = incoming.retry();

@@ -1,7 +1,7 @@
 //! An open connection of any encrypted transport.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
@@ -10,7 +10,6 @@ use http::{Request, StatusCode, Uri};
 use quinn::crypto::rustls::QuicClientConfig;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use tokio::net::TcpStream;
 use tokio::task::{JoinHandle, spawn_local};
 use tokio_rustls::TlsConnector;
 use zonecut_resolver::Transport;
@@ -43,12 +42,13 @@ impl Drop for Connection {
 }
 
 impl Connection {
-    pub async fn open(key: &Key, tls: Arc<ClientConfig>) -> io::Result<Self> {
+    pub async fn open(key: &Key, source: IpAddr, tls: Arc<ClientConfig>) -> io::Result<Self> {
         let (offers, address, transport) = (&key.credentials.offers, key.endpoint.address, key.endpoint.transport);
         let host = if matches!(transport, Transport::Doh | Transport::Doh3) { &offers.doh_host } else { &offers.host };
         // Not every domain name is a host name. Without one, only a policy that asks for no certificate gets through.
         let name = match ServerName::try_from(host.clone()) {
             Ok(name @ ServerName::DnsName(_)) => name,
+            _ if host.trim_matches(['[', ']']).parse() == Ok(address.ip()) => ServerName::from(address.ip()),
             _ if key.credentials.must_verify && offers.fingerprints.is_empty() => return Err(trust::REJECTED.into()),
             _ => ServerName::from(address.ip()),
         };
@@ -58,7 +58,7 @@ impl Connection {
             format!("https://{host}{}{}", port.unwrap_or_default(), offers.doh_path).parse::<Uri>().map_err(broken)
         };
         let (protocol, driver) = if matches!(transport, Transport::Dot | Transport::Doh) {
-            let stream = TcpStream::connect(address).await?;
+            let stream = super::connect(source, address).await?;
             stream.set_nodelay(true)?;
             let stream = TlsConnector::from(tls).connect(name, stream).await.map_err(trust::explain_tls)?;
             if transport == Transport::Dot {
@@ -75,7 +75,7 @@ impl Connection {
                 (Protocol::Doh(sender, uri()?), spawn_local(async { drop(driver.await) }))
             }
         } else {
-            let connection = connect_quic(key, tls, &name.to_str()).await?;
+            let connection = connect_quic(key, source, tls, &name.to_str()).await?;
             if transport == Transport::Doq {
                 (Protocol::Doq(connection.clone()), spawn_local(async move { drop(connection.closed().await) }))
             } else {
@@ -141,15 +141,14 @@ impl Connection {
 }
 
 /// Each has its own socket, whose port is as hard to guess as that of a plain query.
-async fn connect_quic(key: &Key, tls: Arc<ClientConfig>, name: &str) -> io::Result<quinn::Connection> {
+async fn connect_quic(key: &Key, source: IpAddr, tls: Arc<ClientConfig>, name: &str) -> io::Result<quinn::Connection> {
     let address = key.endpoint.address;
-    let any = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { IpAddr::from(Ipv6Addr::UNSPECIFIED) };
     let mut transport = quinn::TransportConfig::default();
     transport.max_concurrent_bidi_streams(0u32.into()).max_concurrent_uni_streams(HTTP3_ONE_WAY_STREAMS.into());
     transport.receive_window(limits::QUIC_WINDOW.into()).datagram_receive_buffer_size(None);
     let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(broken)?));
     config.transport_config(Arc::new(transport));
-    quinn::Endpoint::client((any, 0).into())?
+    quinn::Endpoint::client((source, 0).into())?
         .connect_with(config, address, name)
         .map_err(broken)?
         .await

@@ -7,18 +7,19 @@ mod pool;
 mod trust;
 
 use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use pool::{Key, Pool};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 use zonecut_resolver::{Credentials, Endpoint, ExchangeError};
-use zonecut_wire::{answers_query, padding};
-use zonecut_worker::{Dialer, StreamExchange};
+use zonecut_wire::{answers_query, options};
+use zonecut_worker::{Dialer, StreamExchange, choose_source};
 
 use crate::{Roots, limits, with_length};
 
@@ -34,25 +35,33 @@ pub struct Outbound {
     /// Bounded by the permits.
     orders: mpsc::UnboundedSender<Order>,
     permits: Arc<Semaphore>,
-    roots: Arc<ArcSwap<Roots>>,
+    dialing: Arc<ArcSwap<Dialing>>,
+}
+
+/// How connections are opened.
+#[derive(Clone, Default, PartialEq)]
+pub struct Dialing {
+    pub roots: Roots,
+    /// Our own addresses.
+    pub outgoing: Vec<IpAddr>,
 }
 
 impl Outbound {
     /// Starts the thread that carries the exchanges.
-    pub fn start(roots: Roots) -> io::Result<Arc<Self>> {
+    pub fn start(dialing: Dialing) -> io::Result<Arc<Self>> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let ((orders, incoming), roots) = (mpsc::unbounded_channel(), Arc::new(ArcSwap::from_pointee(roots)));
-        let own_roots = roots.clone();
+        let ((orders, incoming), dialing) = (mpsc::unbounded_channel(), Arc::new(ArcSwap::from_pointee(dialing)));
+        let own_dialing = dialing.clone();
         std::thread::Builder::new()
             .name("outbound".into())
-            .spawn(move || LocalSet::new().block_on(&runtime, dispatch(incoming, &own_roots)))?;
-        Ok(Arc::new(Self { orders, permits: Arc::new(Semaphore::new(limits::SERVER_EXCHANGES)), roots }))
+            .spawn(move || LocalSet::new().block_on(&runtime, dispatch(incoming, &own_dialing)))?;
+        Ok(Arc::new(Self { orders, permits: Arc::new(Semaphore::new(limits::SERVER_EXCHANGES)), dialing }))
     }
 
-    /// Connections and sessions that other roots have vouched for are not used again.
-    pub fn set_roots(&self, roots: &Roots) {
-        if **self.roots.load() != *roots {
-            self.roots.store(Arc::new(roots.clone()));
+    /// Connections and sessions that were opened otherwise are not used again.
+    pub fn set_dialing(&self, dialing: &Dialing) {
+        if **self.dialing.load() != *dialing {
+            self.dialing.store(Arc::new(dialing.clone()));
         }
     }
 }
@@ -67,11 +76,11 @@ impl Dialer for Outbound {
     }
 }
 
-async fn dispatch(mut orders: mpsc::UnboundedReceiver<Order>, roots: &ArcSwap<Roots>) {
-    let mut pool = Pool::start(roots.load_full());
+async fn dispatch(mut orders: mpsc::UnboundedReceiver<Order>, dialing: &ArcSwap<Dialing>) {
+    let mut pool = Pool::start(dialing.load_full());
     while let Some(order) = orders.recv().await {
-        if !Arc::ptr_eq(&pool.trust.roots, &roots.load()) {
-            pool = Pool::start(roots.load_full());
+        if !Arc::ptr_eq(&pool.dialing, &dialing.load()) {
+            pool = Pool::start(dialing.load_full());
         }
         spawn_local(carry(pool.clone(), order));
     }
@@ -79,10 +88,10 @@ async fn dispatch(mut orders: mpsc::UnboundedReceiver<Order>, roots: &ArcSwap<Ro
 
 async fn carry(pool: Rc<Pool>, Order { endpoint, credentials, query, mut sender, _permit }: Order) {
     let exchange = async {
-        let Some(credentials) = credentials else { return over_tcp(endpoint, &query).await };
+        let Some(credentials) = credentials else { return over_tcp(&pool.dialing, endpoint, &query).await };
         // The connection tells the replies apart, and DoQ and DoH want the ID to be 0.
         let mut padded = [&[0, 0], &query[2..]].concat();
-        padding::pad(&mut padded, padding::QUERY_BLOCK);
+        options::pad(&mut padded, options::QUERY_BLOCK);
         let reply = pool.exchange(Key { endpoint, credentials }, &padded).await?;
         let reply = [&query[..2], reply.get(2..).unwrap_or_default()].concat();
         answers_query(&query, &reply).then_some(reply).ok_or(io::ErrorKind::InvalidData.into())
@@ -97,8 +106,16 @@ fn blame(error: &io::Error) -> ExchangeError {
     if error.kind() == trust::REJECTED { ExchangeError::BadCertificate } else { zonecut_worker::blame(error) }
 }
 
-async fn over_tcp(endpoint: Endpoint, query: &[u8]) -> io::Result<Vec<u8>> {
-    let mut stream = TcpStream::connect(endpoint.address).await?;
+async fn connect(source: IpAddr, server: SocketAddr) -> io::Result<TcpStream> {
+    let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if !source.is_unspecified() {
+        socket.bind((source, 0).into())?;
+    }
+    socket.connect(server).await
+}
+
+async fn over_tcp(dialing: &Dialing, endpoint: Endpoint, query: &[u8]) -> io::Result<Vec<u8>> {
+    let mut stream = connect(choose_source(&dialing.outgoing, endpoint.address), endpoint.address).await?;
     stream.write_all(&with_length(query)).await?;
     loop {
         let mut reply = vec![0; stream.read_u16().await?.into()];

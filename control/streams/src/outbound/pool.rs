@@ -14,7 +14,7 @@ use zonecut_resolver::{Credentials, Endpoint};
 
 use super::connection::Connection;
 use super::trust::Trust;
-use crate::{Roots, limits};
+use crate::{Dialing, limits};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Key {
@@ -30,13 +30,14 @@ struct Entry {
 }
 
 pub(super) struct Pool {
-    pub trust: Trust,
+    pub dialing: Arc<Dialing>,
+    trust: Trust,
     entries: RefCell<HashMap<Key, Rc<Entry>>>,
 }
 
 impl Pool {
-    pub fn start(roots: Arc<Roots>) -> Rc<Self> {
-        let pool = Rc::new(Self { trust: Trust::new(roots), entries: RefCell::default() });
+    pub fn start(dialing: Arc<Dialing>) -> Rc<Self> {
+        let pool = Rc::new(Self { trust: Trust::new(dialing.roots.clone()), dialing, entries: RefCell::default() });
         spawn_local(close_idle(Rc::downgrade(&pool)));
         pool
     }
@@ -77,8 +78,10 @@ impl Pool {
             stalest.and_then(|key| entries.remove(&key));
         }
         let (tls, own_key) = (self.trust.config_for(key)?, key.clone());
-        let open =
-            async move { timeout(limits::SERVER_HANDSHAKE, Connection::open(&own_key, tls)).await?.map(Rc::new) };
+        let source = zonecut_worker::choose_source(&self.dialing.outgoing, key.endpoint.address);
+        let open = async move {
+            timeout(limits::SERVER_HANDSHAKE, Connection::open(&own_key, source, tls)).await?.map(Rc::new)
+        };
         let connection = open.map(|outcome: io::Result<_>| outcome.map_err(Rc::new)).boxed_local().shared();
         let entry = Rc::new(Entry { connection, last_used: Cell::new(Instant::now()), waiting_since: Cell::new(None) });
         entries.insert(key.clone(), entry.clone());

@@ -20,12 +20,12 @@ pub(super) const REJECTED: io::ErrorKind = io::ErrorKind::ConnectionAborted;
 const PINNED_SESSIONS: usize = 32;
 
 pub(super) struct Trust {
-    pub roots: Arc<Roots>,
+    roots: Roots,
     configs: RefCell<HashMap<(Transport, Demand), Arc<ClientConfig>>>,
 }
 
 impl Trust {
-    pub fn new(roots: Arc<Roots>) -> Self {
+    pub fn new(roots: Roots) -> Self {
         Self { roots, configs: RefCell::default() }
     }
 

@@ -1,35 +1,40 @@
 //! The config, checked and with the files that it names read in.
 
 pub mod anchor_state;
+mod fixed;
+pub mod lists;
+mod policy;
 mod roots;
+mod routes;
 mod schema;
+mod secrets;
 mod source;
 mod tls;
 mod values;
 mod zones;
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+pub use fixed::Fixed;
 use ipnet::IpNet;
-use schema::Key;
 use source::Source;
 use tls::Tls;
-use values::Text;
-use zonecut_authority::Zone;
+use values::{Text, plain, value};
 use zonecut_authority::text::FileError;
-use zonecut_cache::Server;
+use zonecut_authority::{RootCopy, Zone};
+use zonecut_cache::Delegation;
 use zonecut_dnssec::{Anchors, TrustPoint};
-use zonecut_io::Backend;
-use zonecut_resolver::{Settings, Transport};
-use zonecut_streams::Roots;
-use zonecut_wire::codes::DNS_PORT;
+use zonecut_policy::Policy;
+use zonecut_resolver::{Route, Settings};
+use zonecut_streams::Dialing;
 
-const DEFAULT_CACHE_BYTES: usize = 256 << 20;
+use crate::log::Format;
+use crate::transfer::Feed;
+
 const DEFAULT_ALLOW: [&str; 2] = ["127.0.0.0/8", "::1/128"];
 const EVERYONE: [&str; 2] = ["0.0.0.0/0", "::/0"];
 const DEFAULT_RATE_LIMIT: u32 = 200;
-const MOST_WORKERS: usize = 1024;
 /// Clocks count in 32 bits, and RFC 2181 ends TTLs here.
 const LONGEST_TTL: u32 = i32::MAX as u32;
 
@@ -39,42 +44,23 @@ pub enum Role {
     Authority(Vec<PathBuf>),
 }
 
-/// What only a restart can change.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Fixed {
-    /// `None` for the default, which gives way where it cannot be bound.
-    pub listen: Option<Vec<SocketAddr>>,
-    pub encrypted: Vec<(Transport, SocketAddr)>,
-    /// For each worker, the CPU that it is pinned to.
-    pub cpus: Vec<Option<usize>>,
-    pub io: Option<Backend>,
-    pub xdp_interfaces: Vec<String>,
-    pub control_socket: Option<PathBuf>,
-    pub cache_bytes: usize,
-    pub is_testing: bool,
-    pub start_time: Option<u64>,
-}
-
 pub struct Config {
     pub fixed: Fixed,
     pub zones: Vec<Zone>,
     pub rate_limit: u32,
     pub tls: Option<Tls>,
-    pub roots: Roots,
+    pub dialing: Dialing,
     pub allow: Vec<IpNet>,
-    pub hints: Vec<Server>,
+    /// The hints, or a route for the root.
+    pub root: Delegation,
+    pub local_root: Option<Arc<RootCopy>>,
+    pub policy: Policy,
+    pub feeds: Vec<Feed>,
+    pub log_format: Format,
     pub settings: Settings,
     /// The file for RFC 5011, and what it holds.
     pub anchor_state: Option<(PathBuf, Vec<TrustPoint>)>,
     pub warnings: Vec<String>,
-}
-
-fn value<T: Clone>(key: &Key<T>) -> Option<T> {
-    key.as_ref().map(|key| key.get_ref().clone())
-}
-
-fn plain<T: Clone>(list: &[Text<T>]) -> Vec<T> {
-    list.iter().map(|text| text.0.clone()).collect()
 }
 
 impl Config {
@@ -95,10 +81,24 @@ impl Config {
             .map(|key| source.load(key, anchor_state::read).map(|points| (source.path(key), points)))
             .transpose()?;
         let mut warnings: Vec<_> = roots::unusable_anchors(&settings.anchors).collect();
-        warnings.extend(file.server.metrics.as_ref().map(|_| "`server.metrics` has no effect in this version".into()));
-        if !hints.iter().flat_map(|server| &server.addresses).any(|address| settings.may_query(*address)) {
+        let root = settings
+            .routes
+            .iter()
+            .find(|route| route.zone.is_root())
+            .map_or(Delegation::root(hints), Route::delegation);
+        let mut root_addresses = root.servers.iter().flat_map(|server| &server.addresses);
+        if !root.source.is_route() && !root_addresses.any(|address| settings.may_query(*address)) {
             warnings.push("no root server may be asked; see `ipv4`, `ipv6` and `query-loopback`".into());
+        } else if let Some(key) =
+            file.local_root.file.as_ref().filter(|_| root.source == zonecut_cache::Source::Forward)
+        {
+            return Err(source.error(key, "a local root zone would keep everything from being forwarded"));
         }
+        drop(root_addresses);
+        let (policy, mut feeds) = policy::load(&source, &file, &settings.routes)?;
+        let (local_root, root_feed) = lists::load_root(&source, &file.local_root, &settings.anchors, &mut warnings)?;
+        feeds.extend(root_feed);
+        let dialing = Dialing { roots: tls::roots(&source, &file)?, outgoing: settings.outgoing.clone() };
         let (default_allow, zones) = match role {
             Role::Resolver => (DEFAULT_ALLOW, Vec::new()),
             Role::Authority(files) => (EVERYONE, zones::read(&source, &file.authority, files)?),
@@ -114,9 +114,13 @@ impl Config {
             zones,
             rate_limit,
             tls,
-            roots: tls::roots(&source, &file.encryption)?,
+            dialing,
             allow,
-            hints,
+            root,
+            local_root,
+            policy,
+            feeds,
+            log_format: file.log.format.map_or(Format::Text, |format| format.0),
             settings,
             anchor_state,
             warnings,
@@ -128,12 +132,21 @@ impl Config {
             let names: usize = self.zones.iter().map(Zone::name_count).sum();
             return format!("workers: {}; zones: {}; names: {names}", self.fixed.cpus.len(), self.zones.len());
         }
-        let addresses = self.hints.iter().map(|server| server.addresses.len()).sum::<usize>();
+        let addresses = self.root.servers.iter().map(|server| server.addresses.len()).sum::<usize>();
         let anchors = self.settings.anchors.positive().map(|(zone, ds)| format!("{} for {zone}", ds.iter().count()));
         let anchors = Some(anchors.collect::<Vec<_>>().join(", ")).filter(|list| !list.is_empty());
         let anchors = anchors.map_or("no validation".into(), |list| format!("trust anchors: {list}"));
         let (workers, mebibytes) = (self.fixed.cpus.len(), self.fixed.cache_bytes >> 20);
-        format!("workers: {workers}; cache: {mebibytes} MiB; root addresses: {addresses}; {anchors}")
+        let lists = self
+            .policy
+            .lists
+            .iter()
+            .map(|list| format!("; list {}: {} triggers", list.name, list.rules.trigger_count()));
+        let root = if self.root.source.is_route() { self.root.source.to_string() } else { "root".into() };
+        format!(
+            "workers: {workers}; cache: {mebibytes} MiB; {root} addresses: {addresses}; {anchors}{}",
+            lists.collect::<String>()
+        )
     }
 }
 
@@ -150,6 +163,9 @@ fn settings(source: &Source, file: &schema::File) -> Result<Settings, FileError>
         ipv6: resolver.ipv6.unwrap_or(default.ipv6),
         query_loopback: resolver.query_loopback.unwrap_or(default.query_loopback),
         server_port: file.testing.as_ref().and_then(|testing| testing.server_port).unwrap_or(default.server_port),
+        outgoing: routes::outgoing(source, resolver)?,
+        routes: routes::routes(source, file)?,
+        subnet_zones: plain(&file.client_subnet.zones),
         qname_minimisation: resolver.qname_minimisation.unwrap_or(default.qname_minimisation),
         randomize_case: resolver.randomize_case.unwrap_or(default.randomize_case),
         special_use_names: resolver.special_use_names.unwrap_or(default.special_use_names),
@@ -174,71 +190,4 @@ fn settings(source: &Source, file: &schema::File) -> Result<Settings, FileError>
         (_, Some(key)) if settings.min_ttl > settings.max_ttl => Err(source.error(key, "`min-ttl` is above `max-ttl`")),
         _ => Ok(settings),
     }
-}
-
-impl Fixed {
-    fn new(source: &Source, file: &schema::File) -> Result<Self, FileError> {
-        let server = &file.server;
-        if let Some(key) = &server.listen {
-            let list = key.get_ref();
-            if list.is_empty() {
-                return Err(source.error(key, "`listen` needs at least one address"));
-            } else if let Some((_, twice)) =
-                list.iter().enumerate().find(|(index, address)| list[..*index].contains(address))
-            {
-                return Err(source.error(key, format_args!("{} is listed twice", twice.0.or_port(DNS_PORT))));
-            }
-        }
-        Ok(Self {
-            listen: value(&server.listen).map(|list| list.iter().map(|listen| listen.0.or_port(DNS_PORT)).collect()),
-            encrypted: tls::listeners(&file.tls),
-            cpus: cpus(source, server)?,
-            io: server.io.and_then(|io| io.0),
-            xdp_interfaces: server.xdp_interfaces.clone(),
-            control_socket: server.control_socket.as_ref().map(|key| source.path(key)),
-            cache_bytes: file.cache.size.map_or(DEFAULT_CACHE_BYTES, |size| size.0.0),
-            is_testing: file.testing.is_some(),
-            start_time: file.testing.as_ref().and_then(|testing| testing.start_time).map(u64::from),
-        })
-    }
-
-    /// The keys in which `other` differs.
-    pub fn changed_keys(&self, other: &Self) -> Vec<&'static str> {
-        let keys = [
-            ("server.listen", self.listen != other.listen),
-            ("server.workers and server.cpus", self.cpus != other.cpus),
-            ("tls.dot, tls.doh and tls.doq", self.encrypted != other.encrypted),
-            ("server.io", self.io != other.io),
-            ("server.xdp-interfaces", self.xdp_interfaces != other.xdp_interfaces),
-            ("server.control-socket", self.control_socket != other.control_socket),
-            ("cache.size", self.cache_bytes != other.cache_bytes),
-            ("testing", (self.is_testing, self.start_time) != (other.is_testing, other.start_time)),
-        ];
-        keys.into_iter().filter(|(_, is_changed)| *is_changed).map(|(key, _)| key).collect()
-    }
-}
-
-/// Without `cpus`, workers are pinned only if there is one for each CPU. Otherwise the choice would be arbitrary.
-fn cpus(source: &Source, server: &schema::Server) -> Result<Vec<Option<usize>>, FileError> {
-    let usable: Vec<_> = core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect();
-    let workers = value(&server.workers).map(usize::from);
-    if let Some(key) = server.workers.as_ref().filter(|_| workers > Some(MOST_WORKERS)) {
-        return Err(source.error(key, format_args!("there can be at most {MOST_WORKERS} workers")));
-    }
-    let Some(key) = &server.cpus else {
-        let workers = workers.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
-        return Ok((0..workers)
-            .map(|worker| usable.get(worker).copied().filter(|_| workers == usable.len()))
-            .collect());
-    };
-    let listed = key.get_ref();
-    let workers = workers.unwrap_or(listed.len().max(1));
-    if listed.len() < workers {
-        return Err(
-            source.error(key, format_args!("{workers} workers need as many CPUs, but {} are listed", listed.len()))
-        );
-    } else if let Some(cpu) = listed[..workers].iter().find(|cpu| !usable.contains(cpu)) {
-        return Err(source.error(key, format_args!("this process may not use CPU {cpu}; it has {usable:?}")));
-    }
-    Ok(listed[..workers].iter().copied().map(Some).collect())
 }

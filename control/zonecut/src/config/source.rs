@@ -20,13 +20,30 @@ pub struct Source {
 fn fold_keys(table: &mut DeTable<'_>) -> Result<(), usize> {
     for (mut key, mut value) in std::mem::take(table) {
         *key.get_mut() = key.get_ref().to_ascii_lowercase().replace('_', "-").into();
-        if let DeValue::Table(inner) = value.get_mut() {
-            fold_keys(inner)?;
-        }
+        fold_keys_in(value.get_mut())?;
         let place = key.span().start;
         table.insert(key, value).map_or(Ok(()), |_| Err(place))?;
     }
     Ok(())
+}
+
+fn fold_keys_in(value: &mut DeValue<'_>) -> Result<(), usize> {
+    match value {
+        DeValue::Table(table) => fold_keys(table),
+        DeValue::Array(list) => list.iter_mut().try_for_each(|item| fold_keys_in(item.get_mut())),
+        _ => Ok(()),
+    }
+}
+
+/// Gives each line of a file to `take`, whose error is reported with that line.
+pub fn read_lines(file: &Path, mut take: impl FnMut(&str) -> Result<(), String>) -> Result<(), FileError> {
+    let bytes = text::read(file)?;
+    (1..).zip(bytes.split(|byte| *byte == b'\n')).try_for_each(|(number, line)| {
+        // Files that were joined end to end have byte order marks inside.
+        let line = String::from_utf8_lossy(line);
+        take(line.trim_start_matches('\u{feff}').trim_end_matches('\x1a'))
+            .map_err(|cause| FileError::new(file, number, cause))
+    })
 }
 
 impl Source {
@@ -55,6 +72,15 @@ impl Source {
     /// A relative path starts at the config's folder.
     pub fn path(&self, key: &Spanned<PathBuf>) -> PathBuf {
         self.file.with_file_name("").join(key.get_ref())
+    }
+
+    /// For a file that we are to write.
+    pub fn output_path(&self, key: &Spanned<PathBuf>) -> Result<PathBuf, FileError> {
+        let path = self.path(key);
+        if text::folder_of(&path).is_dir() {
+            return Ok(path);
+        }
+        Err(self.error(key, format_args!("the folder of {} does not exist", path.display())))
     }
 
     /// Reads the file that `key` names. Trouble with it as a whole is reported at the key.

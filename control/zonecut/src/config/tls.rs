@@ -29,13 +29,16 @@ fn read_pem<T>(
     source.load(key, |path: &Path| parse(&text::read(path)?).map_err(|cause| FileError::new(path, None, cause)))
 }
 
-pub fn roots(source: &Source, table: &schema::Encryption) -> Result<Roots, FileError> {
-    match (&table.ca_file, &table.policy) {
+pub fn roots(source: &Source, file: &schema::File) -> Result<Roots, FileError> {
+    let mut routes = file.forward.iter().chain(&file.stub);
+    let encrypted = routes.find(|route| route.get_ref().servers.iter().any(|server| server.0.is_encrypted()));
+    match (&file.encryption.ca_file, &file.encryption.policy) {
         (Some(key), _) => read_pem(source, key, Roots::from_pem),
         (_, Some(key)) if key.get_ref().0 == Encryption::Strict => {
             Roots::of_system().map_err(|cause| source.error(key, cause))
         }
-        _ => Ok(Roots::default()),
+        _ => encrypted
+            .map_or(Ok(Roots::default()), |route| Roots::of_system().map_err(|cause| source.error(route, cause))),
     }
 }
 

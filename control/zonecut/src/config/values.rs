@@ -8,8 +8,12 @@ use ipnet::IpNet;
 use serde::de::Visitor;
 use serde::{Deserialize, Deserializer};
 use zonecut_io::Backend;
+use zonecut_policy::{CookieMode, Dns64};
 use zonecut_resolver::{Encryption, IdelegMode, Revalidation};
-use zonecut_wire::Name;
+use zonecut_serve::Passage;
+use zonecut_wire::{Ede, Name};
+
+use crate::log::Format;
 
 /// Below this the caches' shares cannot hold one large answer each.
 const LEAST_CACHE_BYTES: usize = 1 << 20;
@@ -59,6 +63,33 @@ choice!(Option<Backend>: "auto" => None, "uring" => Some(Backend::Uring), "mmsg"
 choice!(IdelegMode: "after-referral" => Self::AfterReferral, "parallel" => Self::Parallel, "off" => Self::Off);
 choice!(Revalidation: "opportunistic" => Self::Opportunistic, "strict" => Self::Strict, "off" => Self::Off);
 choice!(Encryption: "opportunistic" => Self::Opportunistic, "strict" => Self::Strict, "off" => Self::Off);
+
+choice!(Option<CookieMode>: "off" => None, "answer" => Some(CookieMode::Answer), "require" => Some(CookieMode::Require));
+choice!(Format: "text" => Self::Text, "json" => Self::Json);
+choice!(Ede: "blocked" => Self::BLOCKED, "censored" => Self::CENSORED, "filtered" => Self::FILTERED, "forged" => Self::FORGED_ANSWER);
+choice!(Passage: "client-query" => Self::FromClient, "client-response" => Self::ToClient, "resolver-query" => Self::ToServer,
+    "resolver-response" => Self::FromServer);
+
+impl FromText for IpAddr {
+    fn from_text(text: &str) -> Result<Self, String> {
+        text.parse().map_err(|_| "expected an IP address".into())
+    }
+}
+
+impl FromText for SocketAddr {
+    fn from_text(text: &str) -> Result<Self, String> {
+        text.parse().map_err(|_| r#"expected an address and port such as "192.0.2.1:6000""#.into())
+    }
+}
+
+impl FromText for Option<Dns64> {
+    fn from_text(text: &str) -> Result<Self, String> {
+        if text.eq_ignore_ascii_case("off") {
+            return Ok(None);
+        }
+        Dns64::new(text.parse().map_err(|_| r#"expected a prefix such as "64:ff9b::/96", or "off""#)?).map(Some)
+    }
+}
 
 /// An address, whose port may be left to the transport.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,4 +150,12 @@ impl FromText for CacheSize {
             _ => Err(r#"expected a size such as "256MiB" or "4GiB""#.into()),
         }
     }
+}
+
+pub fn plain<T: Clone>(list: &[Text<T>]) -> Vec<T> {
+    list.iter().map(|text| text.0.clone()).collect()
+}
+
+pub fn value<T: Clone>(key: &Option<toml::Spanned<T>>) -> Option<T> {
+    key.as_ref().map(|key| key.get_ref().clone())
 }

@@ -1,5 +1,6 @@
-//! The control socket's protocol: one line of JSON each way.
+//! The control socket's protocol: one line of JSON, and a reply in one or more parts of JSON.
 
+pub mod contents;
 mod delegation;
 mod socket;
 mod stats;
@@ -11,10 +12,13 @@ use std::path::Path;
 use clap::Subcommand;
 pub use delegation::describe_delegation;
 use serde::{Deserialize, Serialize};
-pub use socket::ControlSocket;
+pub use socket::{ControlSocket, Obey};
 pub use stats::stats;
 
 use crate::Result;
+
+/// Where the Debian package's config has it.
+pub const USUAL_SOCKET: &str = "/run/zonecut/control.sock";
 
 #[derive(Subcommand, Serialize, Deserialize)]
 pub enum Request {
@@ -30,6 +34,26 @@ pub enum Request {
         #[arg(long)]
         json: bool,
     },
+    /// Show what is cached for a name, without resolving it
+    Lookup {
+        name: String,
+        #[arg(value_name = "TYPE")]
+        rtype: Option<String>,
+    },
+    /// Print the cached answers at and below a name
+    Dump {
+        #[arg(default_value = ".")]
+        name: String,
+    },
+    /// List the servers that have been asked, with their round trips and faults
+    Servers {
+        #[arg(long)]
+        json: bool,
+    },
+    /// Write the cache snapshot now
+    Snapshot,
+    #[command(skip)]
+    Top,
     /// Manage negative trust anchors, which switch validation off for a zone
     #[command(subcommand)]
     Nta(Nta),
@@ -58,12 +82,26 @@ fn lifetime(text: &str) -> std::result::Result<u32, &'static str> {
 
 pub type Reply = std::result::Result<String, String>;
 
-pub fn send(socket: &Path, request: &Request) -> Result<String> {
+#[derive(Serialize, Deserialize)]
+pub enum Part {
+    /// A piece of a long reply, which the next part continues.
+    More(String),
+    Ok(String),
+    Err(String),
+}
+
+/// Returns the last part, after giving those before it to `take`.
+pub fn send(socket: &Path, request: &Request, mut take: impl FnMut(&str) -> Result<()>) -> Result<String> {
     let advice = "is zonecut running, with this `control-socket` in its config?";
     let mut stream = UnixStream::connect(socket)
         .map_err(|error| format!("cannot connect to {}: {error}; {advice}", socket.display()))?;
     stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
-    let reply: Reply = serde_json::from_reader(BufReader::new(stream))
-        .map_err(|error| format!("the resolver gave no reply: {error}"))?;
-    Ok(reply?)
+    for part in serde_json::Deserializer::from_reader(BufReader::new(stream)).into_iter() {
+        match part.map_err(|error| format!("the resolver gave no whole reply: {error}"))? {
+            Part::More(text) => take(&text)?,
+            Part::Ok(text) => return Ok(text),
+            Part::Err(cause) => return Err(cause.into()),
+        }
+    }
+    Err("the resolver gave no whole reply".into())
 }

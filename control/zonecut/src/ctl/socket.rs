@@ -1,17 +1,23 @@
 use std::fs::Permissions;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
 
-use super::{Reply, Request};
+use super::{Part, Request};
 use crate::Result;
 
 const REQUEST_BYTES: u64 = 4096;
 const PATIENCE: Duration = Duration::from_secs(10);
 const BACKLOG: u32 = 64;
+
+pub trait Obey: 'static {
+    /// The parts are made as they are sent, so a long reply is never held as a whole.
+    fn obey(&self, request: Request) -> Box<dyn Iterator<Item = Part> + '_>;
+}
 
 /// Dropping it removes the socket's file.
 pub struct ControlSocket {
@@ -38,23 +44,25 @@ impl ControlSocket {
         Ok(Self { listener, path: path.into() })
     }
 
-    pub async fn serve(&self, handle: impl Fn(Request) -> Reply + Clone + 'static) {
+    pub async fn serve(&self, daemon: Rc<impl Obey>) {
         loop {
             match self.listener.accept().await {
-                Ok((stream, _)) => drop(tokio::task::spawn_local(converse(stream, handle.clone()))),
+                Ok((stream, _)) => drop(tokio::task::spawn_local(converse(stream, daemon.clone()))),
                 Err(_) => tokio::time::sleep(zonecut_streams::limits::ACCEPT_PAUSE).await,
             }
         }
     }
 }
 
-async fn converse(mut stream: UnixStream, handle: impl Fn(Request) -> Reply) -> Result<()> {
+async fn converse(mut stream: UnixStream, daemon: Rc<impl Obey>) -> Result<()> {
     let mut line = String::new();
     tokio::time::timeout(PATIENCE, BufReader::new((&mut stream).take(REQUEST_BYTES)).read_line(&mut line)).await??;
-    let reply = serde_json::from_str(&line)
-        .map_err(|error| format!("the resolver does not know this request: {error}"))
-        .and_then(handle);
-    Ok(tokio::time::timeout(PATIENCE, stream.write_all(&serde_json::to_vec(&reply)?)).await??)
+    let unknown =
+        |error| Box::new([Part::Err(format!("the resolver does not know this request: {error}"))].into_iter()) as _;
+    for part in serde_json::from_str(&line).map_or_else(unknown, |request| daemon.obey(request)) {
+        stream.write_all(&serde_json::to_vec(&part)?).await?;
+    }
+    Ok(())
 }
 
 impl Drop for ControlSocket {

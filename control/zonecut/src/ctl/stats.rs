@@ -1,23 +1,21 @@
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Map, Value};
-use zonecut_cache::Cache;
-use zonecut_resolver::{Counter, Counters};
+use zonecut_resolver::Counter;
 
 use crate::log::DROPPED_LINES;
+use crate::watch::Watch;
 
-/// The sums over all threads.
-pub fn stats(threads: &[Arc<Counters>], cache: &Cache) -> String {
+pub fn stats(watch: &Watch) -> Value {
     let mut object = Map::new();
-    for (counter, name) in Counter::ALL {
-        object.insert((*name).into(), threads.iter().map(|counters| counters.get(*counter)).sum::<u64>().into());
+    for (counter, name, _) in Counter::ALL {
+        object.insert((*name).into(), watch.total(*counter).into());
     }
-    for (kind, usage) in cache.usage() {
+    for (kind, usage) in watch.commons.shared.cache.usage() {
         object.insert(format!("cache_{kind}_entries"), usage.entries.into());
         object.insert(format!("cache_{kind}_bytes"), usage.bytes.into());
         object.insert(format!("cache_{kind}_evictions"), usage.evictions.into());
     }
     object.insert("log_lines_dropped".into(), DROPPED_LINES.load(Relaxed).into());
-    format!("{:#}", Value::Object(object))
+    Value::Object(object)
 }

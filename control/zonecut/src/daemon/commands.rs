@@ -1,16 +1,19 @@
 //! What the running resolver does for `zonecut ctl` and SIGHUP.
 
+use std::mem::take;
 use std::sync::Arc;
 
-use zonecut_cache::Delegation;
-use zonecut_resolver::{Settings, seconds};
+use zonecut_cache::Seconds;
+use zonecut_resolver::{Counter, Premises, Settings, seconds};
 use zonecut_serve::Access;
 use zonecut_wire::Name;
 
 use super::Daemon;
 use crate::config::Config;
-use crate::ctl::{self, Nta, Reply, Request};
+use crate::ctl::{self, Nta, Obey, Part, Reply, Request, contents};
+use crate::log;
 
+const ENTRIES_IN_PART: usize = 256;
 /// RFC 7646, section 2.1.
 const LONGEST_NTA: u32 = 7 * 86_400;
 /// The clock counts seconds in 32 bits, and must leave room for the longest TTL.
@@ -20,20 +23,52 @@ fn parse(name: &str) -> Result<Name, String> {
     name.trim().parse().map_err(|error| format!("{name:?} is no domain name: {error}"))
 }
 
+impl Obey for Daemon {
+    fn obey(&self, request: Request) -> Box<dyn Iterator<Item = Part> + '_> {
+        let mut entries = match &request {
+            Request::Dump { name } => {
+                parse(name).ok().map(|top| contents::dump(&self.commons.shared.cache, top, self.now()))
+            }
+            _ => None,
+        };
+        let pages = std::iter::from_fn(move || {
+            Some(entries.as_mut()?.take(ENTRIES_IN_PART).collect::<String>()).filter(|page| !page.is_empty())
+        });
+        Box::new(pages.map(Part::More).chain([self.reply(request).map_or_else(Part::Err, Part::Ok)]))
+    }
+}
+
 impl Daemon {
-    pub(super) fn obey(&self, request: Request) -> Reply {
+    fn now(&self) -> Seconds {
+        seconds(self.commons.clock.now())
+    }
+
+    fn reply(&self, request: Request) -> Reply {
         let cache = &self.commons.shared.cache;
         match request {
-            Request::Stats => Ok(ctl::stats(&self.threads.counters, cache)),
+            Request::Stats => Ok(format!("{:#}", ctl::stats(&self.watch))),
             Request::Reload => self.reload(),
             Request::Flush { name } => {
                 let name = parse(&name)?;
+                // The fleet first, or its entries could fill the cache again.
+                let reach = match self.fleet.as_ref().map(|fleet| fleet.flush(&name)) {
+                    Some(true) => ", and told the fleet",
+                    Some(false) => "; the fleet will be told once the shared cache is back",
+                    None => "",
+                };
                 cache.flush(&name);
-                Ok(format!("flushed {name}"))
+                Ok(format!("flushed {name}{reach}"))
             }
-            Request::Delegation { name, json } => {
-                Ok(ctl::describe_delegation(cache, &parse(&name)?, seconds(self.commons.clock.now()), json))
+            Request::Lookup { name, rtype } => {
+                let rtype = rtype.map(|text| text.parse()).transpose().map_err(|error| format!("{error}"))?;
+                Ok(contents::look_up(cache, &parse(&name)?, rtype, self.now()))
             }
+            Request::Dump { name } => parse(&name).map(|top| format!("; end of what is cached at and below {top}")),
+            Request::Servers { json } => Ok(contents::servers(cache, self.now(), json)),
+            Request::Snapshot => self.snapshots.as_ref().ok_or("the config has no `cache.snapshot`")?.write_now(),
+            Request::Top => serde_json::to_string(&self.sampler.borrow_mut().glimpse(&self.watch))
+                .map_err(|error| error.to_string()),
+            Request::Delegation { name, json } => Ok(ctl::describe_delegation(cache, &parse(&name)?, self.now(), json)),
             Request::Nta(request) => self.manage_nta(request),
             Request::SkipTime { seconds } => self.skip_time(seconds.into()),
         }
@@ -44,18 +79,31 @@ impl Daemon {
         let loaded = Config::load(self.file.as_deref(), &self.role).map_err(|error| error.to_string());
         let loaded =
             loaded.and_then(|mut config| super::publish_zones(&self.commons, &self.role, &mut config).map(|()| config));
-        let config = loaded
+        self.commons
+            .shared
+            .counters
+            .add_shared(if loaded.is_ok() { Counter::Reloads } else { Counter::ReloadsFailed }, 1);
+        let mut config = loaded
             .map_err(|error| format!("{error}; the old config stays in use"))
             .inspect_err(|error| tracing::error!("{error}"))?;
         let cuts = &self.commons.shared.cache.cuts;
-        if cuts.root().parent_side.servers != config.hints {
-            cuts.set_root(Delegation::root(config.hints.clone()));
+        if (cuts.root().parent_side.source, &cuts.root().parent_side.servers)
+            != (config.root.source, &config.root.servers)
+        {
+            cuts.set_root(config.root.clone());
         }
+        log::set_format(config.log_format);
         self.commons.access.store(Arc::new(Access::new(&config.allow)));
-        self.threads.outbound.set_roots(&config.roots);
+        self.threads.outbound.set_dialing(&config.dialing);
         config.tls.iter().for_each(|tls| self.threads.service.set(&tls.certificate, &tls.doh_path));
         self.trust.borrow_mut().reconfigure(&config);
         self.apply(&config.settings);
+        self.transfers.borrow_mut().publish(
+            &self.commons,
+            take(&mut config.policy),
+            config.local_root.take(),
+            take(&mut config.feeds),
+        );
         let restart = self
             .fixed
             .changed_keys(&config.fixed)
@@ -67,11 +115,13 @@ impl Daemon {
         Ok(["reloaded".into()].into_iter().chain(warnings).collect::<Vec<_>>().join("\n"))
     }
 
-    /// Puts these settings in force with the current anchors, and forgets what other anchors have judged.
+    /// Puts these settings in force with the current anchors, and forgets what rests on other anchors or routes.
     pub(super) fn apply(&self, settings: &Settings) {
         let (shared, anchors) = (&self.commons.shared, self.trust.borrow().anchors());
         let old = shared.settings.swap(Arc::new(Settings { anchors: anchors.clone(), ..settings.clone() }));
-        old.anchors.differences(&anchors).iter().for_each(|zone| shared.cache.flush(zone));
+        let mut zones = Premises::of_routing(&old).differences(&Premises::of_routing(settings));
+        zones.extend(old.anchors.differences(&anchors));
+        zones.iter().for_each(|zone| shared.cache.flush(zone));
     }
 
     fn manage_nta(&self, request: Nta) -> Reply {

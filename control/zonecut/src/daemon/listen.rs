@@ -4,13 +4,17 @@ use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use zonecut_io::xdp;
 use zonecut_resolver::Transport;
 use zonecut_wire::codes::DNS_PORT;
 
 use crate::Result;
+use crate::config::Fixed;
 
 /// For a first try without root. 5353 belongs to multicast DNS.
 const FALLBACK_PORT: u16 = 5300;
+/// Connections carry a small share of most resolvers' queries.
+const WORKERS_FOR_STREAM_THREAD: usize = 2;
 const BIND_RETRIES: usize = 25;
 const BIND_PAUSE: Duration = Duration::from_millis(20);
 
@@ -21,6 +25,9 @@ pub struct Listeners {
     pub udp: Vec<Vec<zonecut_io::Listener>>,
     /// For each stream thread.
     pub streams: Vec<Vec<zonecut_streams::Listener>>,
+    pub attachments: Vec<xdp::Attachment>,
+    /// For each worker.
+    pub xdp: Vec<Vec<xdp::Socket>>,
 }
 
 pub fn explain(address: SocketAddr, error: &io::Error) -> String {
@@ -47,8 +54,17 @@ fn patiently<T>(bind: impl Fn() -> io::Result<T>) -> io::Result<T> {
 }
 
 impl Listeners {
+    /// All that needs privileges.
+    pub fn bind_all(fixed: &Fixed, listen: Option<Vec<SocketAddr>>) -> Result<Self> {
+        let workers = fixed.cpus.len();
+        let mut listeners = Self::bind(listen, workers, workers.div_ceil(WORKERS_FOR_STREAM_THREAD))?;
+        fixed.encrypted.iter().try_for_each(|(transport, address)| listeners.add_stream(*transport, *address))?;
+        (listeners.attachments, listeners.xdp) = xdp::attach(&fixed.xdp_interfaces, &listeners.addresses, workers)?;
+        Ok(listeners)
+    }
+
     /// Without addresses it takes loopback, on another port if 53 is not to be had.
-    pub fn bind(addresses: Option<Vec<SocketAddr>>, workers: usize, stream_threads: usize) -> Result<Self> {
+    fn bind(addresses: Option<Vec<SocketAddr>>, workers: usize, stream_threads: usize) -> Result<Self> {
         let mut listeners = Self::default();
         listeners.udp.resize_with(workers, Vec::new);
         listeners.streams.resize_with(stream_threads, Vec::new);
@@ -66,7 +82,7 @@ impl Listeners {
         Ok(listeners)
     }
 
-    pub fn add_stream(&mut self, transport: Transport, address: SocketAddr) -> Result<()> {
+    fn add_stream(&mut self, transport: Transport, address: SocketAddr) -> Result<()> {
         let bound = zonecut_streams::Listener::bind(address, transport, self.streams.len())
             .map_err(|error| explain(address, &error))?;
         self.streams.iter_mut().zip(bound).for_each(|(list, listener)| list.push(listener));

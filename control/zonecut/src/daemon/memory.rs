@@ -2,19 +2,14 @@
 
 use std::time::Duration;
 
-const LARGE_KIB: u64 = 64 << 10;
+const LARGE_BYTES: u64 = 64 << 20;
 const GLANCE: Duration = Duration::from_secs(1);
-
-fn resident_kib() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse().ok()
-}
 
 /// On a thread of its own, since the main one may be busy loading something large.
 pub fn put_off_huge_pages() -> std::io::Result<()> {
     zonecut_io::allow_huge_pages(false);
     let watch = || {
-        while resident_kib().is_some_and(|resident| resident < LARGE_KIB) {
+        while crate::watch::resident_bytes().is_some_and(|resident| resident < LARGE_BYTES) {
             std::thread::sleep(GLANCE);
         }
         zonecut_io::allow_huge_pages(true);

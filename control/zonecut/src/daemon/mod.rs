@@ -4,16 +4,24 @@
 mod commands;
 mod listen;
 mod memory;
+mod privileges;
+mod snapshots;
 mod threads;
 mod trust;
 
 use std::cell::RefCell;
-use std::net::SocketAddr;
+use std::mem::take;
+use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use listen::Listeners;
+use sd_notify::NotifyState;
+use snapshots::Snapshots;
 use threads::Threads;
 pub use threads::{choose_backend, run_control_thread};
 use tokio::signal::unix::{SignalKind, signal};
@@ -21,14 +29,23 @@ use tokio::sync::mpsc;
 use tokio::task::LocalSet;
 use trust::Trust;
 use zonecut_authority::Catalog;
-use zonecut_cache::{Cache, Delegation};
+use zonecut_cache::Cache;
 use zonecut_resolver::{Settings, Shared};
 use zonecut_serve::Access;
+use zonecut_store::fleet;
 use zonecut_worker::{Clock, Commons};
 
 use crate::Result;
 use crate::config::{Config, Fixed, Role};
 use crate::ctl::ControlSocket;
+use crate::dnstap::Dnstap;
+use crate::log;
+use crate::top::Sampler;
+use crate::transfer::{Transfers, retire};
+use crate::watch::{Watch, tell_systemd};
+
+/// Seconds by which the clocks of a fleet may differ.
+const CLOCK_SKEW: u64 = 60;
 
 pub struct Daemon {
     pub commons: Arc<Commons>,
@@ -38,6 +55,13 @@ pub struct Daemon {
     fixed: Fixed,
     threads: Threads,
     trust: RefCell<Trust>,
+    watch: Arc<Watch>,
+    transfers: RefCell<Transfers>,
+    sampler: RefCell<Sampler>,
+    snapshots: Option<Snapshots>,
+    fleet: Option<Arc<fleet::Link>>,
+    /// Last, so that it ends after the workers.
+    _dnstap: Option<Dnstap>,
 }
 
 /// What the main thread has to attend to.
@@ -50,24 +74,68 @@ impl Daemon {
     /// With a control socket it has to be called inside a tokio runtime.
     pub fn launch(role: Role, file: Option<PathBuf>, listen: Vec<SocketAddr>) -> Result<(Self, Duties)> {
         let mut config = Config::load(file.as_deref(), &role)?;
+        let fixed = config.fixed.clone();
+        log::set_format(config.log_format);
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         tracing::info!("{}", config.summary());
         if let Err(error) = zonecut_io::raise_file_limit() {
             tracing::warn!("cannot raise the limit on open files: {error}");
         }
-        let socket = config.fixed.control_socket.as_deref().map(ControlSocket::bind).transpose()?;
+        let socket = fixed.control_socket.as_deref().map(ControlSocket::bind).transpose()?;
         let (commons, sample) = (commons_for(&config), config.zones.first().map(|zone| format!("{} SOA", zone.origin)));
         publish_zones(&commons, &role, &mut config)?;
-        let listen = Some(listen).filter(|listen| !listen.is_empty()).or(config.fixed.listen.clone());
-        let (threads, failure) = Threads::start(&commons, &config, listen)?;
-        config
-            .fixed
+        // Before the ports are taken, so that clients turn to another server meanwhile and do not wait.
+        let restored_from = fixed.snapshot.as_ref().and_then(|path| snapshots::restore(&commons, path));
+
+        let backend = choose_backend(fixed.io)?;
+        let listeners =
+            Listeners::bind_all(&fixed, Some(listen).filter(|listen| !listen.is_empty()).or(fixed.listen.clone()))?;
+        let metrics = fixed
+            .metrics
+            .map(|address| TcpListener::bind(address).map_err(|error| listen::explain(address, &error)))
+            .transpose()?;
+        fixed.user.iter().try_for_each(|user| privileges::drop_to(user, fixed.control_socket.as_deref()))?;
+
+        let mut transfers = Transfers::default();
+        transfers.publish(&commons, take(&mut config.policy), config.local_root.take(), take(&mut config.feeds));
+        let _dnstap = fixed.dnstap.clone().map(|plan| Dnstap::start(&commons, plan, backend)).transpose()?;
+        let since = restored_from.unwrap_or(commons.clock.unix_time()).saturating_sub(CLOCK_SKEW);
+        let fleet = fixed.fleet.clone().map(|plan| fleet::Link::start(&commons, plan, since)).transpose()?;
+        let snapshots = fixed
+            .snapshot
+            .clone()
+            .map(|path| Snapshots::start(commons.clone(), path, fixed.snapshot_interval, backend))
+            .transpose()?;
+        let (threads, failure) = Threads::start(&commons, &config, listeners, backend)?;
+        let mailboxes = threads.workers.iter().chain([&threads.control]).cloned().collect();
+        let watch = Arc::new(Watch {
+            commons: commons.clone(),
+            mailboxes,
+            counters: threads.counters.clone(),
+            is_ready: true.into(),
+        });
+        watch.start(metrics)?;
+        fixed
             .encrypted
             .iter()
             .for_each(|(transport, address)| tracing::info!("listening on {address} for {transport}"));
         threads.announce(sample.as_deref().unwrap_or("example.com"));
-        let trust = RefCell::new(Trust::new(&config));
-        Ok((Self { commons, role, file, fixed: config.fixed, threads, trust }, Duties { socket, failure }))
+        let (trust, transfers, sampler) = (RefCell::new(Trust::new(&config)), transfers.into(), RefCell::default());
+        let daemon =
+            Self { commons, role, file, fixed, threads, trust, watch, transfers, sampler, snapshots, fleet, _dnstap };
+        Ok((daemon, Duties { socket, failure }))
+    }
+
+    /// Load balancers get time to notice, then open queries get time to finish.
+    async fn stop(&self) {
+        tracing::info!("stopping");
+        tell_systemd(NotifyState::Stopping);
+        self.watch.is_ready.store(false, Relaxed);
+        tokio::time::sleep(self.fixed.drain_delay).await;
+        self.threads.drain(self.fixed.drain_timeout).await;
+        if let Some(Ok(said)) = self.snapshots.as_ref().map(Snapshots::write_now) {
+            tracing::info!("{said}");
+        }
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -81,20 +149,17 @@ fn publish_zones(commons: &Commons, role: &Role, config: &mut Config) -> std::re
     } else if config.zones.is_empty() {
         return Err("there is no zone to serve; name a zone file, or set `authority.zones`".into());
     }
-    let catalog = Catalog::new(std::mem::take(&mut config.zones), config.rate_limit);
-    let old = commons.authority.swap(Some(Arc::new(Box::new(catalog))));
-    // Freeing a large zone takes a while, and must not fall to a worker that was still reading it.
-    while old.as_ref().is_some_and(|old| Arc::strong_count(old) > 1) {
-        std::thread::yield_now();
-    }
+    let catalog = Catalog::new(take(&mut config.zones), config.rate_limit);
+    commons.authority.swap(Some(Arc::new(Box::new(catalog)))).into_iter().for_each(retire);
     Ok(())
 }
 
 pub fn commons_for(config: &Config) -> Arc<Commons> {
-    let cache = Cache::new(config.fixed.cache_bytes, Delegation::root(config.hints.clone()));
+    let cache = Cache::new(config.fixed.cache_bytes, config.root.clone());
     let settings = Settings { anchors: Trust::new(config).anchors(), ..config.settings.clone() };
     let (clock, access) = (Clock::new(config.fixed.start_time), ArcSwap::from_pointee(Access::new(&config.allow)));
-    Arc::new(Commons { shared: Arc::new(Shared::new(cache, settings)), clock, access, authority: Default::default() })
+    let (shared, (policy, taps, authority)) = (Arc::new(Shared::new(cache, settings)), Default::default());
+    Arc::new(Commons { shared, clock, access, policy, taps, authority })
 }
 
 pub fn run(role: Role, file: Option<PathBuf>, listen: Vec<SocketAddr>) -> Result<()> {
@@ -106,23 +171,22 @@ pub fn run(role: Role, file: Option<PathBuf>, listen: Vec<SocketAddr>) -> Result
         let (daemon, Duties { socket, mut failure }) = Daemon::launch(role, file, listen)?;
         let daemon = Rc::new(daemon);
         tokio::task::spawn_local(daemon.clone().track_anchors());
-        let commanded = daemon.clone();
-        let mut commands = std::pin::pin!(async {
-            match &socket {
-                Some(socket) => socket.serve(move |request| commanded.obey(request)).await,
-                None => std::future::pending().await,
-            }
-        });
+        if let Some(socket) = socket {
+            let daemon = daemon.clone();
+            tokio::task::spawn_local(async move { socket.serve(daemon).await });
+        }
+        tell_systemd(NotifyState::Ready);
+        let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+        let mut housekeeping = tokio::time::interval(Duration::from_secs(5));
         loop {
             tokio::select! {
-                _ = terminate.recv() => break,
-                _ = interrupt.recv() => break,
+                () = told_to_stop() => break,
                 _ = hangup.recv() => drop(daemon.reload()),
                 Some(error) = failure.recv() => return Err(error.into()),
-                () = &mut commands => {}
+                _ = housekeeping.tick() => daemon.sampler.borrow_mut().rest_if_unwatched(&daemon.commons),
             }
         }
-        tracing::info!("stopping");
+        tokio::select! { () = daemon.stop() => {}, () = told_to_stop() => {} }
         Ok(())
     })
 }

@@ -1,9 +1,11 @@
 //! Starting the workers, the control thread and the stream threads.
 
+use std::cell::RefCell;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use core_affinity::CoreId;
 use tokio::sync::{mpsc, oneshot};
@@ -16,8 +18,9 @@ use super::listen::Listeners;
 use crate::Result;
 use crate::config::Config;
 
-/// Connections carry a small share of most resolvers' queries.
-const WORKERS_FOR_STREAM_THREAD: usize = 2;
+const DRAIN_GLANCE: Duration = Duration::from_millis(5);
+/// For the stream threads to write the last replies that the workers have handed them.
+const LAST_WRITES: Duration = Duration::from_millis(100);
 
 pub struct Threads {
     pub workers: Vec<Arc<Mailbox>>,
@@ -28,8 +31,9 @@ pub struct Threads {
     pub addresses: Vec<SocketAddr>,
     backend: Backend,
     attachments: Vec<xdp::Attachment>,
-    /// Dropping a sender stops its worker.
-    running: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
+    /// Dropping one stops its worker. Sending gives it that long for its open queries.
+    stops: RefCell<Vec<oneshot::Sender<Duration>>>,
+    running: Vec<JoinHandle<()>>,
 }
 
 pub fn choose_backend(wanted: Option<Backend>) -> Result<Backend> {
@@ -61,16 +65,13 @@ impl Threads {
     pub fn start(
         commons: &Arc<Commons>,
         config: &Config,
-        listen: Option<Vec<SocketAddr>>,
+        listeners: Listeners,
+        backend: Backend,
     ) -> Result<(Self, mpsc::UnboundedReceiver<String>)> {
         let fixed = &config.fixed;
-        let backend = choose_backend(fixed.io)?;
-        let count = fixed.cpus.len();
-        let mut listeners = Listeners::bind(listen, count, count.div_ceil(WORKERS_FOR_STREAM_THREAD))?;
-        fixed.encrypted.iter().try_for_each(|(transport, address)| listeners.add_stream(*transport, *address))?;
-        let Listeners { addresses, udp, streams } = listeners;
-        let (attachments, xdp_sockets) = xdp::attach(&fixed.xdp_interfaces, &addresses, count)?;
-        let (outbound, service) = (Outbound::start(config.roots.clone())?, Service::new()?);
+        let (count, Listeners { addresses, udp, streams, attachments, xdp: xdp_sockets }) =
+            (fixed.cpus.len(), listeners);
+        let (outbound, service) = (Outbound::start(config.dialing.clone())?, Service::new()?);
         config.tls.iter().for_each(|tls| service.set(&tls.certificate, &tls.doh_path));
         let (failed, failure) = mpsc::unbounded_channel();
         let spawn = |name: String, body: Box<dyn FnOnce() -> io::Result<()> + Send>| {
@@ -82,22 +83,23 @@ impl Threads {
             })
         };
 
-        let mut running = Vec::new();
+        let (mut running, mut stops) = (Vec::new(), Vec::new());
         let workers = (0..count).map(|_| Mailbox::new()).collect::<io::Result<Vec<_>>>()?;
         for (number, ((listeners, xdp_sockets), cpu)) in
             udp.into_iter().zip(xdp_sockets).zip(fixed.cpus.clone()).enumerate()
         {
             let (commons, mailbox, outbound) = (commons.clone(), workers[number].clone(), outbound.clone());
-            let (stop, stopped) = oneshot::channel::<()>();
+            let (stop, stopped) = oneshot::channel();
             let body = move || {
                 // Pinned first, so that its memory comes from its own NUMA node.
                 if let Some(id) = cpu.filter(|id| !core_affinity::set_for_current(CoreId { id: *id })) {
                     tracing::warn!("cannot pin worker {number} to CPU {id}");
                 }
-                Worker::new(commons, mailbox, outbound, Io::new(backend, listeners, xdp_sockets)?)
-                    .run(async { _ = stopped.await })
+                let worker = Worker::new(commons, mailbox, outbound, Io::new(backend, listeners, xdp_sockets)?);
+                worker.clone().run(async move { worker.drain(stopped.await.unwrap_or_default()).await })
             };
-            running.push((stop, spawn(format!("worker-{number}"), Box::new(body))?));
+            stops.push(stop);
+            running.push(spawn(format!("worker-{number}"), Box::new(body))?);
         }
 
         let control = Mailbox::new()?;
@@ -106,6 +108,7 @@ impl Threads {
         spawn("control".into(), Box::new(body))?;
 
         let mut counters: Vec<_> = workers.iter().chain([&control]).map(|mailbox| mailbox.counters.clone()).collect();
+        counters.push(commons.shared.counters.clone());
         for (number, listeners) in streams.into_iter().enumerate() {
             let (commons, workers, own_counters) = (commons.clone(), workers.clone(), Arc::<Counters>::default());
             counters.push(own_counters.clone());
@@ -115,7 +118,29 @@ impl Threads {
                 Box::new(|| zonecut_streams::serve_clients(commons, service, workers, own_counters, listeners)),
             )?;
         }
-        Ok((Self { workers, control, counters, outbound, service, addresses, backend, attachments, running }, failure))
+        Ok((
+            Self {
+                workers,
+                control,
+                counters,
+                outbound,
+                service,
+                addresses,
+                backend,
+                attachments,
+                stops: stops.into(),
+                running,
+            },
+            failure,
+        ))
+    }
+
+    pub async fn drain(&self, patience: Duration) {
+        self.stops.take().into_iter().for_each(|stop| _ = stop.send(patience));
+        while !self.running.iter().all(JoinHandle::is_finished) {
+            tokio::time::sleep(DRAIN_GLANCE).await;
+        }
+        tokio::time::sleep(LAST_WRITES).await;
     }
 
     pub fn announce(&self, sample: &str) {
@@ -141,7 +166,8 @@ impl Threads {
 /// Waits for the workers to let go of their ports, so that a successor can start at once.
 impl Drop for Threads {
     fn drop(&mut self) {
-        let threads: Vec<_> = self.running.drain(..).map(|(_stop, thread)| thread).collect();
-        threads.into_iter().for_each(|thread| drop(thread.join()));
+        // Workers that are draining are not waited for: a second signal has asked for the end.
+        let was_running = !self.stops.take().is_empty();
+        self.running.drain(..).filter(|_| was_running).for_each(|thread| drop(thread.join()));
     }
 }

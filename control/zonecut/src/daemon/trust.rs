@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use zonecut_dnssec::records::Ds;
 use zonecut_dnssec::{Anchors, TrustPoint};
+use zonecut_resolver::{Counter, Counters, NO_SUBNET};
 use zonecut_serve::Subject;
 use zonecut_wire::{Name, Question, RRset, Rtype};
 
@@ -63,7 +64,7 @@ impl Trust {
         anchors
     }
 
-    fn observe(&mut self, zone: &Name, dnskeys: Option<&RRset>, now: u64) {
+    fn observe(&mut self, zone: &Name, dnskeys: Option<&RRset>, now: u64, counters: &Counters) {
         let point = self.points.iter_mut().find(|point| point.zone == *zone);
         let (Some(point), Some(next_look), Some(file)) = (point, self.next_looks.get_mut(zone), &self.state_file)
         else {
@@ -83,6 +84,7 @@ impl Trust {
         }
         if *point != before || !self.is_saved {
             let written = anchor_state::write(file, &self.points);
+            counters.add_shared(Counter::WritesFailed, written.is_err().into());
             self.is_saved =
                 written.inspect_err(|error| tracing::error!("cannot write {}: {error}", file.display())).is_ok();
         }
@@ -101,13 +103,14 @@ impl Daemon {
             };
             // Unchecked, since a key's revocation has to be seen even when it leaves nothing to validate with.
             let question = Question::new(&zone, Rtype::DNSKEY);
-            self.commons.shared.cache.answers.remove(&zone, Rtype::DNSKEY);
-            let subject = Subject { question: question.clone(), checking_disabled: true };
+            self.commons.shared.cache.answers.remove(&zone, Rtype::DNSKEY, None);
+            let subject = Subject { question: question.clone(), checking_disabled: true, subnet: NO_SUBNET };
             let records = self.threads.control.resolve(subject, Ipv4Addr::LOCALHOST.into()).await.records(&question);
             self.trust.borrow_mut().observe(
                 &zone,
                 RRset::find(&records, &zone, Rtype::DNSKEY),
                 self.commons.clock.unix_time(),
+                &self.commons.shared.counters,
             );
             self.apply(&self.commons.shared.settings.load_full());
         }

@@ -2,7 +2,6 @@
 
 mod view;
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -36,16 +35,11 @@ pub struct Arguments {
 }
 
 fn question(arguments: &Arguments) -> Result<Question> {
-    let reverse = arguments.name.parse().ok().map(|address| match address {
-        IpAddr::V4(v4) => v4.octets().iter().rev().map(|byte| format!("{byte}.")).collect::<String>() + "in-addr.arpa",
-        IpAddr::V6(v6) => {
-            v6.octets().iter().rev().map(|byte| format!("{:x}.{:x}.", byte & 15, byte >> 4)).collect::<String>()
-                + "ip6.arpa"
-        }
-    });
-    let rtype = arguments.rtype.unwrap_or(if reverse.is_some() { Rtype::PTR } else { Rtype::A });
-    let name = reverse.as_ref().unwrap_or(&arguments.name);
-    Ok(Question { name: name.parse::<Name>().map_err(|error| format!("{name:?} is no domain name: {error}"))?, rtype })
+    let reverse = arguments.name.parse().ok().map(zonecut_wire::reverse_name);
+    let (name, rtype) =
+        (&arguments.name, arguments.rtype.unwrap_or(if reverse.is_some() { Rtype::PTR } else { Rtype::A }));
+    let name = reverse.map_or_else(|| name.parse::<Name>(), Ok);
+    Ok(Question { name: name.map_err(|error| format!("{:?} is no domain name: {error}", arguments.name))?, rtype })
 }
 
 /// Runs one resolution on the calling thread, which becomes a worker for that long.
@@ -56,7 +50,7 @@ pub fn resolve(
     shows_background: bool,
 ) -> Result<(Report, Rcode)> {
     let io = Io::new(daemon::choose_backend(config.fixed.io)?, Vec::new(), Vec::new())?;
-    let worker = Worker::new(commons, Mailbox::new()?, Outbound::start(config.roots.clone())?, io);
+    let worker = Worker::new(commons, Mailbox::new()?, Outbound::start(config.dialing.clone())?, io);
     let (trace, resolver, asked) = (Trace::default(), worker.resolver.clone(), question.clone());
     let request = Request { trace: Some(trace.clone()), ..Request::default() };
     let outcome = worker.run(async move { resolver.resolve(&asked, request).await })?;
@@ -68,7 +62,8 @@ pub fn resolve(
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let (question, config) = (question(arguments)?, Config::load(arguments.config.as_deref(), &Role::Resolver)?);
     let commons = daemon::commons_for(&config);
-    let (backend, outbound) = (daemon::choose_backend(config.fixed.io)?, Outbound::start(config.roots.clone())?);
+    crate::transfer::publish_root(&commons, config.local_root.clone());
+    let (backend, outbound) = (daemon::choose_backend(config.fixed.io)?, Outbound::start(config.dialing.clone())?);
     let (own_commons, mailbox) = (commons.clone(), Mailbox::new()?);
     std::thread::spawn(move || daemon::run_control_thread(own_commons, mailbox, outbound, backend));
     let (report, rcode) = resolve(commons, &config, &question, arguments.background)?;

@@ -1,4 +1,4 @@
-//! Response rate limiting, so that forged queries cannot turn us against their victim.
+//! Counts for each network and second, in a table of fixed size.
 
 use std::hash::{BuildHasher, Hash};
 use std::net::IpAddr;
@@ -7,46 +7,44 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::quality::RandomState;
 
-/// A collision only makes a count start again.
-const BUCKETS: usize = 1 << 16;
+use crate::PrefixLengths;
+
 const COUNT_MASK: u64 = (1 << 24) - 1;
 
 #[derive(PartialEq, Eq)]
-pub(crate) enum Ration {
+pub enum Ration {
     Send,
     /// Every second reply over the limit is an empty one with TC, so that the real client can turn to TCP.
     Truncate,
     Drop,
 }
 
-pub(crate) struct RateLimiter {
+pub struct RateLimiter {
     replies_a_second: u64,
-    /// A hash of the second and the kind of reply, and below it the count.
+    prefixes: PrefixLengths,
+    /// A hash of the second and the kind of reply, and below it the count. A collision only makes it start again.
     buckets: Box<[AtomicU64]>,
     hasher: RandomState,
 }
 
 impl RateLimiter {
     /// 0 is no limit.
-    pub fn new(replies_a_second: u32) -> Self {
+    pub fn new(replies_a_second: u32, prefixes: PrefixLengths, buckets: usize) -> Self {
         Self {
             replies_a_second: replies_a_second.into(),
-            buckets: (0..BUCKETS).map(|_| AtomicU64::new(0)).collect(),
+            prefixes,
+            buckets: (0..buckets).map(|_| AtomicU64::new(0)).collect(),
             hasher: RandomState::default(),
         }
     }
 
-    /// Counts like replies to one /24 or /56. Of two racing counts one may be lost.
+    /// Counts like replies to one network. Of two racing counts one may be lost.
     pub fn ration(&self, client: IpAddr, likeness: impl Hash, now: u32) -> Ration {
         if self.replies_a_second == 0 {
             return Ration::Send;
         }
-        let network = match client {
-            IpAddr::V4(v4) => u128::from(v4.to_bits() >> 8),
-            IpAddr::V6(v6) => v6.to_bits() >> 72 | 1 << 64,
-        };
-        let hash = self.hasher.hash_one((network, likeness, now));
-        let bucket = &self.buckets[hash as usize % BUCKETS];
+        let hash = self.hasher.hash_one((self.prefixes.network_of(client), likeness, now));
+        let bucket = &self.buckets[hash as usize % self.buckets.len()];
         let held = bucket.load(Relaxed);
         let count = if held & !COUNT_MASK == hash & !COUNT_MASK { (held & COUNT_MASK) + 1 } else { 1 }.min(COUNT_MASK);
         bucket.store(hash & !COUNT_MASK | count, Relaxed);

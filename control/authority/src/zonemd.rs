@@ -1,0 +1,66 @@
+//! Checking a zone against its digest (RFC 8976).
+
+use aws_lc_rs::digest::{Context, SHA384, SHA512};
+use zonecut_dnssec::{EntryPoints, KeySet, Verified};
+use zonecut_wire::codes::CLASS_IN;
+use zonecut_wire::{RRset, RdataList, Rtype, rdata};
+
+use crate::Zone;
+use crate::zone::{Node, sort_key};
+
+const SIMPLE_SCHEME: u8 = 1;
+
+fn verify(keys: &KeySet, rrset: &RRset, unix_time: u64) -> Result<Verified, String> {
+    let checks = keys.checks(rrset, unix_time as u32).map_err(|bogus| bogus.to_string())?;
+    let outcome = checks.iter().map(|check| check.run()).reduce(Result::or);
+    outcome.ok_or("there is no signature")?.map_err(|bogus| bogus.to_string())
+}
+
+impl Zone {
+    /// Section 3.3.1: each record once, in canonical form and order, but for the digest itself and its signatures.
+    fn digest_node(&self, node: &Node, digest: &mut Context) {
+        let rrsets = node.rrsets.iter().filter(|rrset| rrset.rtype != Rtype::ZONEMD || node.name != self.origin);
+        let mut records = Vec::new();
+        for rrset in rrsets {
+            let typed = [(rrset.rtype, &rrset.data), (Rtype::RRSIG, &rrset.signatures)];
+            for (rtype, list) in typed {
+                records.extend(list.iter().map(|data| (rtype, rdata::canonical(rtype, data), rrset.ttl)));
+            }
+        }
+        records.sort_unstable();
+        records.dedup();
+        for (rtype, data, ttl) in records {
+            let fixed = [rtype.0, CLASS_IN, (ttl >> 16) as u16, ttl as u16, data.len() as u16].map(u16::to_be_bytes);
+            [node.name.wire(), fixed.as_flattened(), &data].into_iter().for_each(|part| digest.update(part));
+        }
+    }
+
+    /// With `trusted` DS records, the digest must also be signed under them.
+    pub fn check_digest(&self, trusted: Option<&RdataList>, unix_time: u64) -> Result<(), String> {
+        let digests = self.get(&self.origin, Rtype::ZONEMD).ok_or("the zone has no ZONEMD record")?;
+        if let Some(ds) = trusted {
+            let dnskeys = self.get(&self.origin, Rtype::DNSKEY).ok_or("the zone is not signed")?;
+            if let EntryPoints::Keys(entry_points) =
+                KeySet::entry_points(dnskeys, ds).map_err(|bogus| bogus.to_string())?
+            {
+                verify(&KeySet::from_verified(&verify(&entry_points, dnskeys, unix_time)?), digests, unix_time)?;
+            }
+        }
+        let mut nodes: Vec<_> = self.nodes.list.iter().chain(&self.hashed.list).collect();
+        nodes.sort_by_cached_key(|node| sort_key(&node.name));
+        let mut problem = "the ZONEMD record has an unknown scheme or hash";
+        for record in digests.data.iter() {
+            let Some((&[s0, s1, s2, s3, SIMPLE_SCHEME, hash @ (1 | 2)], stated)) = record.split_first_chunk() else {
+                continue;
+            };
+            let mut digest = Context::new(if hash == 1 { &SHA384 } else { &SHA512 });
+            nodes.iter().for_each(|node| self.digest_node(node, &mut digest));
+            problem = match u32::from_be_bytes([s0, s1, s2, s3]) {
+                serial if Some(serial) != self.soa().map(|soa| soa.serial) => "the ZONEMD record is for another serial",
+                _ if digest.finish().as_ref() != stated => "the zone does not match its ZONEMD digest",
+                _ => return Ok(()),
+            };
+        }
+        Err(problem.into())
+    }
+}

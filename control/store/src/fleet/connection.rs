@@ -1,0 +1,54 @@
+//! One server or a cluster, behind the same commands.
+
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::{Client, Cmd, FromRedisValue, IntoConnectionInfo};
+
+use super::Plan;
+
+/// For connecting, and for any one command.
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub(super) enum Connection {
+    Single(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+pub fn check_address(address: &str) -> Result<(), String> {
+    let advice = "expected an address such as \"redis://192.0.2.1:6379\", or `rediss://` for TLS";
+    address.into_connection_info().map(drop).map_err(|_| advice.into())
+}
+
+async fn in_time<T>(work: impl Future<Output = redis::RedisResult<T>>) -> Result<T, String> {
+    tokio::time::timeout(TIMEOUT, work).await.map_err(|_| "no reply")?.map_err(|error| error.to_string())
+}
+
+impl Connection {
+    pub async fn open(plan: &Plan) -> Result<Self, String> {
+        _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        in_time(async {
+            if plan.is_cluster {
+                ClusterClient::builder(plan.addresses.clone())
+                    .retries(2)
+                    .build()?
+                    .get_async_connection()
+                    .await
+                    .map(Self::Cluster)
+            } else {
+                Client::open(&*plan.addresses[0])?.get_multiplexed_async_connection().await.map(Self::Single)
+            }
+        })
+        .await
+    }
+
+    pub async fn run<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, String> {
+        match self {
+            Self::Single(connection) => in_time(command.query_async(connection)).await,
+            Self::Cluster(connection) => in_time(command.query_async(connection)).await,
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The cache that a fleet shares in Valkey or Redis. One thread talks to it, and workers never wait for long.
+
+mod connection;
+mod entry;
+mod flushes;
+mod session;
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+pub use connection::check_address;
+pub use entry::Codec;
+use flushes::Flushes;
+use futures_channel::oneshot;
+use tokio::sync::{Notify, mpsc};
+use zonecut_resolver::{Delivery, Fleet, Micros, Parcel, Settings};
+use zonecut_wire::{Name, Question};
+use zonecut_worker::Commons;
+
+/// Beyond this, lookups and writes are left out.
+const QUEUED_ORDERS: usize = 1024;
+/// After this many late replies in a row it is only probed, so that not every miss pays the wait.
+const LATE_UNTIL_PAUSE: u32 = 16;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Plan {
+    pub addresses: Vec<String>,
+    pub is_cluster: bool,
+    pub secret: Vec<u8>,
+    pub patience: Micros,
+}
+
+enum Errand {
+    Fetch(oneshot::Sender<Option<Parcel>>),
+    /// With when the server was asked, and the Unix time of the parcel.
+    Store(Box<Parcel>, Micros, u64),
+}
+
+struct Order {
+    question: Question,
+    settings: Arc<Settings>,
+    errand: Errand,
+}
+
+pub struct Link {
+    commons: Arc<Commons>,
+    plan: Plan,
+    orders: mpsc::Sender<Order>,
+    is_up: AtomicBool,
+    late_in_a_row: AtomicU32,
+    flushes: Mutex<Flushes>,
+    has_flush: Notify,
+}
+
+impl Link {
+    /// Flushes since the Unix time `since` are caught up on, for a cache that comes from a snapshot.
+    pub fn start(commons: &Arc<Commons>, plan: Plan, since: u64) -> io::Result<Arc<Self>> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (orders, incoming) = mpsc::channel(QUEUED_ORDERS);
+        let (is_up, late_in_a_row, has_flush) = Default::default();
+        let flushes = Mutex::new(Flushes::new(since));
+        let link = Arc::new(Self { commons: commons.clone(), plan, orders, is_up, late_in_a_row, flushes, has_flush });
+        let own = link.clone();
+        std::thread::Builder::new()
+            .name("fleet".into())
+            .spawn(move || runtime.block_on(session::keep_up(own, incoming)))?;
+        _ = commons.shared.fleet.set(link.clone());
+        Ok(link)
+    }
+
+    fn flushes(&self) -> MutexGuard<'_, Flushes> {
+        self.flushes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Tells the other servers, now or when the connection is back. False in the second case.
+    pub fn flush(&self, name: &Name) -> bool {
+        self.flushes().announce(name);
+        self.has_flush.notify_one();
+        self.is_up.load(Relaxed)
+    }
+}
+
+impl Fleet for Link {
+    fn patience(&self) -> Micros {
+        self.plan.patience
+    }
+
+    fn fetch(&self, question: &Question, settings: Arc<Settings>) -> Option<Delivery> {
+        (self.is_up.load(Relaxed) && self.late_in_a_row.load(Relaxed) < LATE_UNTIL_PAUSE).then_some(())?;
+        let (sender, parcel) = oneshot::channel();
+        self.orders.try_send(Order { question: question.clone(), settings, errand: Errand::Fetch(sender) }).ok()?;
+        Some(Box::pin(async { parcel.await.ok().flatten() }))
+    }
+
+    fn report_late(&self) {
+        self.late_in_a_row.fetch_add(1, Relaxed);
+    }
+
+    fn offer(&self, question: &Question, parcel: Parcel, settings: Arc<Settings>, asked_at: Micros) {
+        if self.is_up.load(Relaxed) {
+            let errand = Errand::Store(Box::new(parcel), asked_at, self.commons.clock.unix_time());
+            _ = self.orders.try_send(Order { question: question.clone(), settings, errand });
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! The cache in a file: a magic line, a version, and blocks that each have a length and a checksum over their number
+//! and contents. The last block says that it is the last.
+
+use std::collections::HashMap;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, BufReader, ErrorKind, Read, Seek};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use zonecut_cache::{Cut, Seconds, Standing, Terms};
+use zonecut_dnssec::{Seal, Voucher};
+use zonecut_io::Backend;
+use zonecut_resolver::limits::STALE_SECONDS;
+use zonecut_resolver::{Premises, Shared};
+use zonecut_wire::Name;
+
+use crate::Output;
+use crate::stored::{StoredAnswer, StoredCut};
+
+const MAGIC: &[u8; 17] = b"zonecut snapshot\n";
+const VERSION: u32 = 1;
+const CUTS_IN_BLOCK: usize = 512;
+const BLOCK_BYTES: usize = 256 << 10;
+/// Far above what is written, and it keeps a damaged length from taking memory.
+const LONGEST_BLOCK: u64 = 64 << 20;
+
+/// Cuts are numbered in their order, and parents come first.
+#[derive(Serialize, Deserialize)]
+enum Block {
+    Start { unix_time: u64, premises: Vec<(Vec<u8>, String)> },
+    Cuts(Vec<(Option<u32>, StoredCut)>),
+    Answers(Vec<(Vec<u32>, StoredAnswer)>),
+    End,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot be read: {0}")]
+    Unreadable(#[from] io::Error),
+    #[error("is no snapshot, and would be overwritten")]
+    Foreign,
+    #[error("has format version {0}, but this zonecut reads only {VERSION}")]
+    Version(u32),
+    #[error("is cut short in block {0}")]
+    Short(u64),
+    #[error("is damaged in block {0}")]
+    Damaged(u64),
+    #[error("was written {0} s in the future, so its age is unknown")]
+    Future(u64),
+}
+
+/// One moment on both clocks.
+#[derive(Clone, Copy)]
+pub struct Instant {
+    pub now: Seconds,
+    pub unix_time: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Contents {
+    pub cuts: usize,
+    pub answers: usize,
+    pub unix_time: u64,
+}
+
+struct Blocks {
+    output: Output,
+    seal: Seal,
+    count: u64,
+}
+
+impl Blocks {
+    fn write(&mut self, block: &Block) -> io::Result<()> {
+        let sealed = self.seal.close(&self.count.to_be_bytes(), postcard::to_stdvec(block).map_err(io::Error::other)?);
+        self.count += 1;
+        self.output.append([&(sealed.len() as u32).to_be_bytes(), &sealed[..]].concat())
+    }
+}
+
+/// Writes beside `path` and then takes its place, so a crash or a full disk leaves the old snapshot whole.
+pub fn write(path: &Path, shared: &Shared, at: Instant, backend: Backend) -> io::Result<Contents> {
+    let draft = [path.as_os_str(), ".new".as_ref()].into_iter().collect::<std::ffi::OsString>();
+    _ = fs::remove_file(&draft);
+    // What clients have asked for is no one else's business.
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+    let mut blocks = Blocks { output: Output::new(file, backend), seal: Seal::new(MAGIC), count: 0 };
+    let written = write_blocks(&mut blocks, shared, at).and_then(|contents| {
+        blocks.output.file().sync_all()?;
+        fs::rename(&draft, path).map(|()| contents)
+    });
+    written.inspect_err(|_| drop(fs::remove_file(&draft)))
+}
+
+fn write_blocks(blocks: &mut Blocks, shared: &Shared, at: Instant) -> io::Result<Contents> {
+    let (cache, Premises(premises)) = (&shared.cache, Premises::of(&shared.settings.load()));
+    blocks.output.append([&MAGIC[..], &VERSION.to_be_bytes()].concat())?;
+    let stored_premises = premises.iter().map(|(zone, text)| (zone.wire().into(), text.clone())).collect();
+    blocks.write(&Block::Start { unix_time: at.unix_time, premises: stored_premises })?;
+
+    let (mut cuts, mut numbers) = (cache.cuts.all().collect::<Vec<_>>(), HashMap::new());
+    cuts.sort_by_key(|cut| cut.stamps.iter().count());
+    for group in cuts.chunks(CUTS_IN_BLOCK) {
+        let store = |cut: &Arc<Cut>| {
+            let stamp = cut.stamp()?;
+            let parent = match cut.stamps.iter().take_while(|other| *other != stamp).last() {
+                Some(above) => Some(*numbers.get(&above)?),
+                None => None,
+            };
+            let seconds_left = i64::from(cache.leases.deadline(stamp)?) - i64::from(at.now);
+            numbers.insert(stamp, numbers.len() as u32);
+            Some((parent, StoredCut::new(&cut.parent_side, seconds_left)))
+        };
+        blocks.write(&Block::Cuts(group.iter().filter_map(store).collect()))?;
+    }
+    drop(cuts);
+
+    let (mut group, mut bytes, mut answers) = (Vec::new(), 0, 0);
+    for (question, answer) in cache.answers.living(at.now, |_| true) {
+        let Some(cuts) = answer.stamps.iter().map(|stamp| numbers.get(&stamp).copied()).collect() else { continue };
+        if cache.leases.peek(answer.stamps.iter(), at.now) != Standing::Revoked {
+            let stored = StoredAnswer::new(question, answer);
+            (bytes, answers) = (bytes + stored.len(), answers + 1);
+            group.push((cuts, stored));
+        }
+        if bytes >= BLOCK_BYTES {
+            bytes = 0;
+            blocks.write(&Block::Answers(std::mem::take(&mut group)))?;
+        }
+    }
+    if Premises::of(&shared.settings.load()).0 != premises {
+        return Err(io::Error::other("the anchors or routes have changed meanwhile"));
+    }
+    blocks.write(&Block::Answers(group))?;
+    blocks.write(&Block::End)?;
+    Ok(Contents { cuts: numbers.len(), answers, unix_time: at.unix_time })
+}
+
+/// `None` if there is no such file.
+pub fn open(path: &Path) -> Result<Option<File>, Error> {
+    let mut file = match fs::metadata(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        Ok(metadata) if !metadata.is_file() => return Err(Error::Foreign),
+        _ => File::open(path)?,
+    };
+    let mut start = Vec::new();
+    (&mut file).take(MAGIC.len() as u64).read_to_end(&mut start)?;
+    // After a power cut, some file systems leave zeros where the data was to go.
+    if MAGIC.starts_with(&start) || start.iter().all(|byte| *byte == 0) { Ok(Some(file)) } else { Err(Error::Foreign) }
+}
+
+fn read_blocks(
+    file: impl Read + Seek,
+    mut visit: impl FnMut(&[u8], Voucher) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let (mut reader, seal, end) =
+        (BufReader::new(file), Seal::new(MAGIC), postcard::to_stdvec(&Block::End).unwrap_or_default());
+    reader.rewind()?;
+    let mut take = |len: u64, number: u64| {
+        let mut bytes = Vec::new();
+        (&mut reader).take(len.min(LONGEST_BLOCK)).read_to_end(&mut bytes)?;
+        if bytes.len() as u64 == len { Ok(bytes) } else { Err(Error::Short(number)) }
+    };
+    let word = |bytes: Vec<u8>| bytes.last_chunk().copied().map_or(0, u32::from_be_bytes);
+    match take(MAGIC.len() as u64 + 4, 0)? {
+        start if !start.starts_with(MAGIC) => return Err(Error::Damaged(0)),
+        start => Some(word(start))
+            .filter(|version| *version != VERSION)
+            .map_or(Ok(()), |version| Err(Error::Version(version)))?,
+    }
+    for number in 0u64.. {
+        let len = word(take(4, number)?);
+        let sealed = take(len.into(), number)?;
+        match seal.open(&number.to_be_bytes(), &sealed).ok_or(Error::Damaged(number))? {
+            (body, _) if body == end => break,
+            (body, voucher) => visit(body, voucher)?,
+        }
+    }
+    Ok(())
+}
+
+/// Whether all of it is there.
+pub fn verify(file: impl Read + Seek) -> Result<(), Error> {
+    read_blocks(file, |_, _| Ok(()))
+}
+
+/// Fills the cache, but only from a whole snapshot, and only with what the present settings would have cached too.
+pub fn restore(mut file: impl Read + Seek, shared: &Shared, at: Instant) -> Result<Contents, Error> {
+    verify(&mut file)?;
+    let (cache, settings) = (&shared.cache, shared.settings.load_full());
+    let (mut contents, mut age, mut changed, mut cuts) =
+        (Contents::default(), 0, Default::default(), Vec::<Option<Arc<Cut>>>::new());
+    let mut number = 0;
+    read_blocks(file, |body, voucher| {
+        match postcard::from_bytes(body).map_err(|_| Error::Damaged(number))? {
+            Block::Start { unix_time, premises } => {
+                let elapsed =
+                    at.unix_time.checked_sub(unix_time).ok_or_else(|| Error::Future(unix_time - at.unix_time))?;
+                // Both clocks count whole seconds, so one more keeps anything from living longer for being stored.
+                (contents.unix_time, age) = (unix_time, u32::try_from(elapsed + 1).unwrap_or(u32::MAX));
+                let premises = premises.into_iter().filter_map(|(zone, text)| Some((Name::from_wire(&zone)?, text)));
+                changed = Premises(premises.collect()).differences(&Premises::of(&settings));
+            }
+            Block::Cuts(group) => {
+                for (parent, stored) in group {
+                    let parent =
+                        parent.map_or(Some(cache.cuts.root()), |parent| cuts.get(parent as usize).cloned().flatten());
+                    let left = stored.seconds_left.saturating_sub(age.into()).min(settings.max_ttl.into());
+                    let deadline = Seconds::try_from(left.saturating_add(at.now.into()))
+                        .ok()
+                        .filter(|_| left > -i64::from(STALE_SECONDS));
+                    let install = || {
+                        let terms = Terms { now: at.now, deadline: deadline?, read_at: 0, revokes: true };
+                        Some(cache.cuts.install(&*parent?, stored.restore()?, &terms).cut)
+                    };
+                    cuts.push(install());
+                }
+            }
+            Block::Answers(group) => {
+                for (numbers, stored) in group {
+                    let above =
+                        numbers.iter().map(|number| cuts.get(*number as usize)?.as_ref()).collect::<Option<Vec<_>>>();
+                    let Some((above, (question, mut answer))) = above.zip(stored.restore(age, voucher)) else {
+                        continue;
+                    };
+                    above.iter().for_each(|cut| answer.stamps.merge(&cut.stamps));
+                    settings.cap_ttls(&mut answer);
+                    cache.answers.store(&question, &answer, &cache.leases, at.now);
+                    contents.answers += 1;
+                }
+            }
+            Block::End => {}
+        }
+        number += 1;
+        Ok(())
+    })
+    .inspect_err(|_| cache.flush(&Name::root()))?;
+    for zone in &changed {
+        tracing::info!("the snapshot is not used for {zone}, whose anchors or routes have changed");
+        cache.flush(zone);
+    }
+    Ok(Contents { cuts: cuts.iter().flatten().count(), ..contents })
+}

@@ -1,0 +1,183 @@
+//! Cuts and answers as they are stored, in postcard's encoding. This is format version 1 of both snapshots and shared
+//! entries: no field, variant or list below may change or move without a new version.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use zonecut_cache::{Answer, Delegation, Offers, Server, Signing, Source, Stamps, Transport};
+use zonecut_dnssec::{Security, Voucher, Weakness};
+use zonecut_wire::{Message, Name, Question};
+
+const SOURCES: [Source; 7] =
+    [Source::RootHints, Source::Ns, Source::Ns2, Source::Ideleg, Source::Deleg, Source::Stub, Source::Forward];
+const TRANSPORTS: [Transport; 6] =
+    [Transport::Udp, Transport::Tcp, Transport::Dot, Transport::Doh, Transport::Doh3, Transport::Doq];
+const WEAKNESSES: [Weakness; 4] =
+    [Weakness::UnknownAlgorithm, Weakness::UnknownDigest, Weakness::ShortRsaKey, Weakness::CostlyNsec3];
+
+fn code_of<T: PartialEq>(list: &[T], value: T) -> u8 {
+    list.iter().position(|listed| *listed == value).map_or(u8::MAX, |code| code as u8)
+}
+
+fn value_of<T: Copy>(list: &[T], code: u8) -> Option<T> {
+    list.get(usize::from(code)).copied()
+}
+
+#[derive(Serialize, Deserialize)]
+enum Verdict {
+    Unchecked,
+    Insecure(Option<u8>),
+    Secure,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredOffers {
+    transports: Vec<(u8, u16)>,
+    host: String,
+    doh_host: String,
+    doh_path: String,
+    fingerprints: Vec<Vec<u8>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredServer {
+    name: Vec<u8>,
+    addresses: Vec<IpAddr>,
+    priority: u32,
+    port: u16,
+    offers: Option<StoredOffers>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StoredCut {
+    name: Vec<u8>,
+    source: u8,
+    servers: Vec<StoredServer>,
+    fallback: Vec<StoredServer>,
+    ds: Vec<Vec<u8>>,
+    signing: Verdict,
+    /// From the time of storing to the deadline, which may have passed.
+    pub seconds_left: i64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StoredAnswer {
+    /// A DNS message with the question, the rcode and the records, whose TTLs count from the time of storing.
+    message: Vec<u8>,
+    security: Verdict,
+    is_denial: bool,
+    audience: Option<(IpAddr, u8)>,
+}
+
+fn insecure(weakness: Option<Weakness>) -> Verdict {
+    Verdict::Insecure(weakness.map(|weakness| code_of(&WEAKNESSES, weakness)))
+}
+
+impl StoredServer {
+    fn new(server: &Server) -> Self {
+        let offers =
+            server.offers.as_deref().cloned().map(|Offers { transports, host, doh_host, doh_path, fingerprints }| {
+                let transports =
+                    transports.into_iter().map(|(transport, port)| (code_of(&TRANSPORTS, transport), port)).collect();
+                StoredOffers { transports, host, doh_host, doh_path, fingerprints }
+            });
+        Self {
+            name: server.name.wire().into(),
+            addresses: server.addresses.to_vec(),
+            priority: server.priority,
+            port: server.port,
+            offers,
+        }
+    }
+
+    fn restore(self) -> Option<Server> {
+        let offers = self.offers.map(|StoredOffers { transports, host, doh_host, doh_path, fingerprints }| {
+            let transports =
+                transports.into_iter().filter_map(|(code, port)| Some((value_of(&TRANSPORTS, code)?, port))).collect();
+            Arc::new(Offers { transports, host, doh_host, doh_path, fingerprints })
+        });
+        Some(Server {
+            priority: self.priority,
+            port: self.port,
+            offers,
+            ..Server::new(Name::from_wire(&self.name)?, self.addresses)
+        })
+    }
+}
+
+impl StoredCut {
+    pub fn new(delegation: &Delegation, seconds_left: i64) -> Self {
+        Self {
+            name: delegation.name.wire().into(),
+            source: code_of(&SOURCES, delegation.source),
+            servers: delegation.servers.iter().map(StoredServer::new).collect(),
+            fallback: delegation.fallback.iter().map(StoredServer::new).collect(),
+            ds: delegation.ds.iter().map(Vec::from).collect(),
+            signing: match delegation.signing {
+                Signing::Signed => Verdict::Secure,
+                Signing::Insecure(weakness) => insecure(weakness),
+                Signing::Unproven => Verdict::Unchecked,
+            },
+            seconds_left,
+        }
+    }
+
+    pub fn restore(self) -> Option<Delegation> {
+        let servers = |stored: Vec<StoredServer>| stored.into_iter().map(StoredServer::restore).collect::<Option<_>>();
+        Some(Delegation {
+            name: Name::from_wire(&self.name).filter(|name| !name.is_root())?,
+            source: value_of(&SOURCES, self.source)?,
+            servers: servers(self.servers)?,
+            fallback: servers(self.fallback)?,
+            ds: self.ds.iter().map(Vec::as_slice).collect(),
+            signing: match self.signing {
+                Verdict::Secure => Signing::Signed,
+                Verdict::Insecure(code) => Signing::Insecure(code.and_then(|code| value_of(&WEAKNESSES, code))),
+                Verdict::Unchecked => Signing::Unproven,
+            },
+        })
+    }
+}
+
+impl StoredAnswer {
+    pub fn new(question: Question, answer: Answer) -> Self {
+        let Answer { rcode, records, authority, security, is_denial, audience, .. } = answer;
+        Self {
+            message: Message { question: Some(question), rcode, answer: records, authority, ..Message::default() }
+                .to_bytes(),
+            security: match security {
+                Security::Secure(_) => Verdict::Secure,
+                Security::Insecure(weakness) => insecure(weakness),
+                Security::Unchecked => Verdict::Unchecked,
+            },
+            is_denial,
+            audience: audience.map(|network| (network.addr(), network.prefix_len())),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.message.len()
+    }
+
+    /// `None` if it has expired in `age` seconds.
+    pub fn restore(self, age: u32, voucher: Voucher) -> Option<(Question, Answer)> {
+        let Message { question, rcode, answer: records, authority, .. } = Message::parse(&self.message).ok()?;
+        let security = match self.security {
+            Verdict::Secure => voucher.secure(),
+            Verdict::Insecure(code) => Security::Insecure(code.and_then(|code| value_of(&WEAKNESSES, code))),
+            Verdict::Unchecked => Security::Unchecked,
+        };
+        let audience = self.audience.map(|(address, len)| IpNet::new(address, len)).transpose().ok()?;
+        let mut answer = Answer {
+            rcode,
+            authority,
+            is_denial: self.is_denial,
+            audience,
+            ..Answer::new(records, security, Stamps::default())
+        };
+        answer.rrsets_mut().for_each(|rrset| rrset.ttl = rrset.ttl.saturating_sub(age));
+        question.filter(|_| answer.ttl() > 0).map(|question| (question, answer))
+    }
+}

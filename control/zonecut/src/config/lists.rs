@@ -1,0 +1,177 @@
+//! Blocklists, response policy zones and the local root zone, and where those that are transferred come from.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use toml::Spanned;
+use zonecut_authority::text::FileError;
+use zonecut_authority::{RootCopy, Zone, master};
+use zonecut_dnssec::Anchors;
+use zonecut_policy::{Action, List, Rules};
+use zonecut_wire::codes::DNS_PORT;
+use zonecut_wire::rdata::Soa;
+use zonecut_wire::{Ede, Name, Rtype};
+
+use super::source::{Source, read_lines};
+use super::values::{FromText, Listen, Text};
+use super::{schema, secrets};
+use crate::transfer::{Feed, Purpose};
+
+const REDIRECTION_TTL: u32 = 60;
+/// It goes into replies, which must stay small.
+const LONGEST_NAME: usize = 64;
+
+#[derive(Clone)]
+pub enum Override {
+    Given,
+    Fixed(Action),
+    Alias(Name),
+}
+
+impl FromText for Override {
+    fn from_text(text: &str) -> Result<Self, String> {
+        Ok(Self::Fixed(match text.to_ascii_lowercase().split_whitespace().collect::<Vec<_>>()[..] {
+            ["given"] => return Ok(Self::Given),
+            ["cname", target] => return Name::from_text(target).map(Self::Alias),
+            ["nxdomain"] => Action::NXDOMAIN,
+            ["nodata"] => Action::NODATA,
+            ["refuse"] => Action::REFUSE,
+            ["drop"] => Action::DROP,
+            ["tcp-only"] => Action::TCP_ONLY,
+            ["passthru"] => Action::PASSTHRU,
+            ["log"] => Action::LOG,
+            _ => {
+                return Err(
+                    r#"expected given, nxdomain, nodata, refuse, drop, tcp-only, passthru, log or "cname NAME""#.into(),
+                );
+            }
+        }))
+    }
+}
+
+/// All of a list but its rules.
+#[derive(Clone)]
+pub struct ListPlan {
+    pub name: String,
+    action: Override,
+    reason: Ede,
+}
+
+impl ListPlan {
+    pub fn with(&self, mut rules: Rules) -> List {
+        let action = match &self.action {
+            Override::Given => None,
+            Override::Fixed(action) => Some(*action),
+            Override::Alias(target) => Some(rules.redirection(target, REDIRECTION_TTL)),
+        };
+        rules.finish();
+        List { name: self.name.clone(), rules: Arc::new(rules), action, reason: self.reason }
+    }
+}
+
+pub fn read_rpz(file: &Path, zone: &Name) -> Result<(Rules, Soa), FileError> {
+    let (mut rules, mut soa, root) = (Rules::default(), None, Name::root());
+    master::read(file, zone, &mut |record| {
+        let trigger =
+            record.name.rebase(zone, &root).ok_or_else(|| format!("{} is outside the zone {zone}", record.name))?;
+        if trigger.is_root() && record.rtype == Rtype::SOA {
+            soa = Soa::parse(&record.data);
+        }
+        rules.add_record(&trigger, record.rtype, record.ttl, &record.data)
+    })?;
+    Ok((rules, soa.ok_or_else(|| FileError::new(file, None, format_args!("has no SOA record for {zone}")))?))
+}
+
+/// The signatures need only have been good when the file was written. Each answer is validated again when it is used.
+pub fn read_root(file: &Path, anchors: &Anchors) -> Result<RootCopy, FileError> {
+    let zone = Zone::read(file, Some(&Name::root()), &|| ())?;
+    let unix = |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs());
+    let now = unix(SystemTime::now());
+    let written = file.metadata().and_then(|metadata| metadata.modified()).map_or(now, unix).min(now);
+    let trusted = anchors.positive().find(|(zone, _)| zone.is_root()).map(|(_, ds)| ds);
+    zone.check_digest(trusted, written).map_err(|cause| FileError::new(file, None, cause))?;
+    Ok(RootCopy::new(zone, written))
+}
+
+/// `None` without primaries.
+fn feed(
+    source: &Source,
+    (file, primaries, key): (&schema::Key<PathBuf>, &[Spanned<Text<Listen>>], &schema::Key<PathBuf>),
+    zone: &Name,
+    purpose: Purpose,
+) -> Result<Option<Feed>, FileError> {
+    let Some(first) = primaries.first() else {
+        return key.as_ref().map_or(Ok(None), |key| Err(source.error(key, "`tsig-key` needs `primaries`")));
+    };
+    let file =
+        file.as_ref().ok_or_else(|| source.error(first, "a zone that is transferred needs a `file` for its copy"))?;
+    Ok(Some(Feed {
+        zone: zone.clone(),
+        file: source.output_path(file)?,
+        primaries: primaries.iter().map(|primary| primary.get_ref().0.or_port(DNS_PORT)).collect(),
+        key: key.as_ref().map(|key| source.load(key, secrets::tsig_key)).transpose()?.map(Arc::new),
+        soa: None,
+        purpose,
+    }))
+}
+
+pub fn load_list(source: &Source, entry: &Spanned<schema::List>) -> Result<(List, Option<Feed>), FileError> {
+    let table = entry.get_ref();
+    let name = table.name.as_ref().ok_or_else(|| source.error(entry, "a list needs a `name`"))?;
+    if !(1..=LONGEST_NAME).contains(&name.get_ref().len())
+        || !name.get_ref().bytes().all(|byte| (b' '..=b'~').contains(&byte))
+    {
+        return Err(source.error(name, format_args!("a list's name has 1 to {LONGEST_NAME} ASCII characters")));
+    }
+    let action = table.action.clone().map_or(Override::Given, |action| action.0);
+    let plan =
+        ListPlan { name: name.get_ref().clone(), action, reason: table.reason.map_or(Ede::BLOCKED, |reason| reason.0) };
+    let mut rules = Rules::default();
+    let Some(Text(zone)) = &table.rpz else {
+        if !table.primaries.is_empty() || table.tsig_key.is_some() {
+            return Err(source.error(entry, "only a response policy zone can be transferred; give its name as `rpz`"));
+        }
+        table
+            .names
+            .iter()
+            .try_for_each(|line| rules.add_line(line.get_ref()).map_err(|cause| source.error(line, cause)))?;
+        table.file.iter().try_for_each(|key| source.load(key, |path| read_lines(path, |line| rules.add_line(line))))?;
+        return Ok((plan.with(rules), None));
+    };
+    let key = table.file.as_ref().filter(|_| table.names.is_empty());
+    let key = key.ok_or_else(|| source.error(entry, "a response policy zone needs a `file`, and has no `names`"))?;
+    let mut feed = feed(source, (&table.file, &table.primaries, &table.tsig_key), zone, Purpose::List(plan.clone()))?;
+    if feed.as_ref().is_none_or(|feed| feed.file.exists()) {
+        let (read, soa) = source.load(key, |path| read_rpz(path, zone))?;
+        feed.iter_mut().for_each(|feed| feed.soa = Some(soa));
+        rules = read;
+    }
+    Ok((plan.with(rules), feed))
+}
+
+/// A copy that primaries will replace may be broken, since the root's servers can stand in meanwhile.
+pub fn load_root(
+    source: &Source,
+    table: &schema::LocalRoot,
+    anchors: &Anchors,
+    warnings: &mut Vec<String>,
+) -> Result<(Option<Arc<RootCopy>>, Option<Feed>), FileError> {
+    let feed = feed(source, (&table.file, &table.primaries, &table.tsig_key), &Name::root(), Purpose::Root(None))?;
+    let key = table.file.as_ref().filter(|_| feed.as_ref().is_none_or(|feed| feed.file.exists()));
+    let copy = match key.map(|key| source.load(key, |path| read_root(path, anchors))).transpose() {
+        Err(error) if feed.is_some() => {
+            warnings.push(format!("{error}; the root zone will be transferred anew"));
+            None
+        }
+        outcome => outcome?.map(Arc::new),
+    };
+    let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+    warnings.extend(
+        copy.iter()
+            .filter(|copy| copy.has_expired(now))
+            .map(|_| "the local root zone has expired, so the root's servers are asked".into()),
+    );
+    let soa = copy.as_ref().and_then(|copy| copy.zone().soa());
+    Ok((copy.clone(), feed.map(|feed| Feed { soa, purpose: Purpose::Root(copy), ..feed })))
+}

@@ -1,0 +1,151 @@
+//! The tables that make up the policy: local records, lists, views, the rate limit, cookies and client subnet.
+
+use std::sync::{Arc, LazyLock};
+
+use toml::Spanned;
+use zonecut_authority::master;
+use zonecut_authority::text::FileError;
+use zonecut_policy::{Cookies, List, Local, Policy, PrefixLengths, Prefixes, RateLimiter, Rebinding, Secret, View};
+use zonecut_resolver::Routes;
+use zonecut_wire::Name;
+
+use super::schema::{self, Key};
+use super::source::{Source, read_lines};
+use super::values::plain;
+use super::{lists, secrets};
+use crate::transfer::Feed;
+
+const PRIVATE_NETWORKS: [&str; 10] = [
+    "0.0.0.0/8",
+    "10.0.0.0/8",
+    "100.64.0.0/10",
+    "127.0.0.0/8",
+    "169.254.0.0/16",
+    "172.16.0.0/12",
+    "192.168.0.0/16",
+    "::/127",
+    "fc00::/7",
+    "fe80::/10",
+];
+/// 8 MiB. With more clients than this in one second, counts start again often and the limit loosens.
+const RATE_BUCKETS: usize = 1 << 20;
+/// So that a reply without records still fits 512 bytes.
+const LONGEST_NSID: usize = 128;
+
+/// Made once, so that a reload does not void the cookies that are out.
+static OWN_COOKIE_SECRET: LazyLock<Secret> = LazyLock::new(rand::random);
+
+fn local(source: &Source, table: &schema::Local) -> Result<Arc<Local>, FileError> {
+    let (mut local, root) = (Local::default(), Name::root());
+    plain(&table.zones).iter().for_each(|zone| local.add_zone(zone));
+    for key in &table.records {
+        let rrsets = master::rrsets(key.get_ref().trim(), &root).map_err(|error| source.error(key, error.cause))?;
+        let mut records = rrsets.iter().flat_map(|rrset| rrset.data.iter().map(move |data| (rrset, data)));
+        records
+            .try_for_each(|(rrset, data)| local.add(&rrset.name, rrset.rtype, rrset.ttl, data))
+            .map_err(|cause| source.error(key, cause))?;
+    }
+    for key in &table.files {
+        source.load(key, |path| {
+            master::read(path, &root, &mut |record| local.add(&record.name, record.rtype, record.ttl, &record.data))
+        })?;
+    }
+    for key in &table.hosts {
+        source.load(key, |path| read_lines(path, |line| local.add_hosts_line(line)))?;
+    }
+    Ok(Arc::new(local))
+}
+
+fn lengths(source: &Source, keys: [&Key<u8>; 2], default: [u8; 2]) -> Result<PrefixLengths, FileError> {
+    let read = |family: usize, longest: u8| match keys[family] {
+        Some(key) if *key.get_ref() > longest => {
+            Err(source.error(key, format_args!("this prefix has at most {longest} bits")))
+        }
+        key => Ok(super::value(key).unwrap_or(default[family])),
+    };
+    Ok(PrefixLengths { ipv4: read(0, 32)?, ipv6: read(1, 128)? })
+}
+
+fn choose_lists(source: &Source, names: &[Spanned<String>], all: &[List]) -> Result<Vec<usize>, FileError> {
+    let index = |name: &Spanned<String>| {
+        let found = all.iter().position(|list| list.name.eq_ignore_ascii_case(name.get_ref()));
+        found.ok_or_else(|| source.error(name, format_args!("no list has the name {:?}", name.get_ref())))
+    };
+    names.iter().map(index).collect()
+}
+
+/// Fills in the default view and the others, which have its settings where they give none.
+fn add_views(source: &Source, file: &schema::File, policy: &mut Policy) -> Result<(), FileError> {
+    let chosen =
+        |names: &Option<Vec<_>>| names.as_ref().map(|names| choose_lists(source, names, &policy.lists)).transpose();
+    policy.default_view = View {
+        lists: chosen(&file.policy.lists)?.unwrap_or_else(|| (0..policy.lists.len()).collect()),
+        local: Arc::default(),
+        dns64: file.policy.dns64.and_then(|prefix| prefix.0),
+        stops_rebinding: file.policy.stop_rebinding,
+    };
+    for (index, entry) in file.view.iter().enumerate() {
+        let (table, default) = (entry.get_ref(), &policy.default_view);
+        if table.clients.is_empty() {
+            return Err(source.error(entry, "a view needs `clients`"));
+        } else if let Some(twice) =
+            table.clients.iter().find(|key| policy.view_of_client.insert(key.get_ref().0, index).is_some())
+        {
+            return Err(source.error(twice, format_args!("{} is given twice", twice.get_ref().0)));
+        }
+        policy.views.push(View {
+            lists: chosen(&table.lists)?.unwrap_or_else(|| default.lists.clone()),
+            local: local(source, &table.local)?,
+            dns64: table.dns64.map_or(default.dns64, |prefix| prefix.0),
+            stops_rebinding: table.stop_rebinding.unwrap_or(default.stops_rebinding),
+        });
+    }
+    Ok(())
+}
+
+fn rebinding(table: &schema::Policy, routes: &Routes) -> Rebinding {
+    let usual = || PRIVATE_NETWORKS.iter().flat_map(|network| network.parse()).collect();
+    let own_zones = routes.iter().map(|route| route.zone.clone()).filter(|zone| !zone.is_root());
+    Rebinding {
+        private_networks: table.private_networks.as_deref().map_or_else(usual, plain).into_iter().collect(),
+        private_zones: plain(&table.private_zones).into_iter().chain(own_zones).chain("localhost".parse()).collect(),
+    }
+}
+
+pub fn load(source: &Source, file: &schema::File, routes: &Routes) -> Result<(Policy, Vec<Feed>), FileError> {
+    let schema::File { server, rate_limit, client_subnet, cookies, .. } = file;
+    if let Some(key) = server.nsid.as_ref().filter(|key| key.get_ref().len() > LONGEST_NSID) {
+        return Err(source.error(key, format_args!("`nsid` has at most {LONGEST_NSID} bytes")));
+    }
+    let rate_lengths = lengths(source, [&rate_limit.ipv4_prefix, &rate_limit.ipv6_prefix], [32, 56])?;
+    let subnet_lengths = lengths(source, [&client_subnet.ipv4_prefix, &client_subnet.ipv6_prefix], [24, 56])?;
+    let secrets = cookies
+        .secret_file
+        .as_ref()
+        .map_or(Ok(vec![*OWN_COOKIE_SECRET]), |key| source.load(key, secrets::cookie_secrets))?;
+    let mut policy = Policy {
+        proxies: Prefixes::from_iter(plain(&server.proxies)),
+        rate_limiter: (rate_limit.queries > 0)
+            .then(|| Arc::new(RateLimiter::new(rate_limit.queries, rate_lengths, RATE_BUCKETS))),
+        cookies: cookies.mode.and_then(|mode| mode.0).map(|mode| Cookies { mode, secrets }),
+        nsid: super::value(&server.nsid),
+        subnet_lengths: (!client_subnet.zones.is_empty()).then_some(subnet_lengths),
+        local: local(source, &file.local)?,
+        logs_matches: file.policy.log,
+        rebinding: rebinding(&file.policy, routes),
+        ..Policy::default()
+    };
+    let mut feeds = Vec::<Feed>::new();
+    for entry in &file.list {
+        let (list, feed) = lists::load_list(source, entry)?;
+        if policy.lists.iter().any(|other| other.name.eq_ignore_ascii_case(&list.name)) {
+            return Err(source.error(entry, format_args!("two lists have the name {:?}", list.name)));
+        } else if feed.as_ref().is_some_and(|feed| feeds.iter().any(|other| other.file == feed.file)) {
+            return Err(source.error(entry, "two zones cannot keep their copies in one file"));
+        }
+        policy.lists.push(list);
+        feeds.extend(feed);
+    }
+    add_views(source, file, &mut policy)?;
+    Ok((policy, feeds))
+}

@@ -1,0 +1,80 @@
+//! What the cache holds, as text: answers in master-file form, and the health of servers.
+
+use serde::Serialize;
+use zonecut_authority::master;
+use zonecut_cache::{Answer, Answers, Cache, Guard, Seconds, Standing};
+use zonecut_dnssec::Security;
+use zonecut_wire::{Name, Question, Rcode, Rtype};
+
+/// `None` if a cut above it has ended.
+fn describe(cache: &Cache, Question { name, rtype }: &Question, answer: &Answer, now: Seconds) -> Option<String> {
+    let outcome =
+        if answer.is_denial && answer.rcode == Rcode::NOERROR { "NODATA".into() } else { answer.rcode.to_string() };
+    let security = match answer.security {
+        Security::Secure(_) => "secure",
+        Security::Insecure(_) => "insecure",
+        Security::Unchecked => "unchecked",
+    };
+    let standing = match cache.leases.peek(answer.stamps.iter(), now) {
+        _ if answer.is_stale => ", expired",
+        Standing::Current => "",
+        Standing::Lapsed => ", below a cut that is past its deadline",
+        Standing::Revoked => return None,
+    };
+    let rtype = if *rtype == Answers::WHOLE_SUBTREE { "and all below".into() } else { rtype.to_string() };
+    let audience = answer.audience.map(|subnet| format!(", for {subnet}")).unwrap_or_default();
+    let records = answer.records.iter().chain(&answer.authority).flat_map(master::lines).map(|line| line + "\n");
+    Some(format!("; {name} {rtype}: {outcome}, {security}{audience}{standing}\n{}", records.collect::<String>()))
+}
+
+pub fn dump(cache: &Cache, top: Name, now: Seconds) -> impl Iterator<Item = String> {
+    let entries = cache.answers.living(now, move |question| question.name.is_at_or_below(&top));
+    entries.filter_map(move |(question, answer)| describe(cache, &question, &answer, now))
+}
+
+/// Without a type it tries them all, which is far quicker than a scan.
+pub fn look_up(cache: &Cache, name: &Name, rtype: Option<Rtype>, now: Seconds) -> String {
+    let guard = Guard::pin();
+    let held = |rtype: Rtype| {
+        let (cached, question) = (cache.answers.get(name, rtype, &guard)?, Question::new(name, rtype));
+        (cache.leases.peek(cached.stamps(), now) != Standing::Revoked).then_some(())?;
+        describe(cache, &question, &Answer { is_stale: !cached.is_alive(now), ..cached.unpack(&question, now)? }, now)
+    };
+    let text: String = rtype.map_or(0..=u16::MAX, |rtype| rtype.0..=rtype.0).map(Rtype).filter_map(held).collect();
+    if text.is_empty() { format!("; nothing is cached for {name}") } else { text }
+}
+
+#[derive(Serialize)]
+struct ServerView {
+    address: std::net::IpAddr,
+    round_trip_ms: Option<f64>,
+    silences: u8,
+    quirks: Vec<&'static str>,
+}
+
+/// The silent ones first, then the slow.
+pub fn servers(cache: &Cache, now: Seconds, as_json: bool) -> String {
+    let mut all: Vec<_> = cache.health.all(now).collect();
+    all.sort_by_key(|(address, health)| (std::cmp::Reverse((health.silences, health.round_trip)), *address));
+    let views = all.into_iter().map(|(address, health)| {
+        let quirks = [
+            (health.lacks_edns, "no EDNS"),
+            (health.folds_case, "folds case"),
+            (health.has_been_lame, "has been lame"),
+        ];
+        let quirks = quirks.into_iter().filter(|(has, _)| *has).map(|(_, quirk)| quirk).collect();
+        let round_trip_ms = (health.round_trip > 0).then(|| f64::from(health.round_trip) / 1000.0);
+        ServerView { address, round_trip_ms, silences: health.silences, quirks }
+    });
+    if as_json {
+        return serde_json::to_string_pretty(&views.collect::<Vec<_>>()).unwrap_or_default();
+    }
+    let row = |view: ServerView| {
+        let round_trip = view.round_trip_ms.map_or("-".into(), |time| format!("{time:.1} ms"));
+        format!("{:39} {round_trip:>10} {:>8}  {}", view.address, view.silences, view.quirks.join(", "))
+            .trim_end()
+            .to_owned()
+            + "\n"
+    };
+    format!("{:39} round trip silences  quirks\n{}", "address", views.map(row).collect::<String>())
+}

@@ -1,0 +1,66 @@
+//! The cache snapshot: read at the start, and written by a thread of its own from time to time and at the end.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use zonecut_io::Backend;
+use zonecut_resolver::{Counter, seconds};
+use zonecut_store::snapshot::{self, Contents, Instant};
+use zonecut_worker::Commons;
+
+use crate::ctl::Reply;
+
+pub struct Snapshots(mpsc::Sender<mpsc::Sender<Reply>>);
+
+fn instant(commons: &Commons) -> Instant {
+    Instant { now: seconds(commons.clock.now()), unix_time: commons.clock.unix_time() }
+}
+
+/// Returns the Unix time of what was restored.
+pub fn restore(commons: &Commons, path: &Path) -> Option<u64> {
+    let restored =
+        snapshot::open(path).transpose()?.and_then(|file| snapshot::restore(file, &commons.shared, instant(commons)));
+    let warn = |error: &_| tracing::warn!("{} {error}; the cache starts empty", path.display());
+    let Contents { cuts, answers, unix_time } = restored.inspect_err(warn).ok()?;
+    tracing::info!("restored {answers} answers and {cuts} cuts from {}", path.display());
+    Some(unix_time)
+}
+
+fn write(commons: &Commons, path: &Path, backend: Backend) -> Reply {
+    let written = snapshot::write(path, &commons.shared, instant(commons), backend);
+    commons.shared.counters.add_shared(if written.is_ok() { Counter::Snapshots } else { Counter::WritesFailed }, 1);
+    let Contents { cuts, answers, .. } = written
+        .map_err(|error| format!("cannot write {}: {error}; the old snapshot stays", path.display()))
+        .inspect_err(|error| tracing::error!("{error}"))?;
+    Ok(format!("wrote {answers} answers and {cuts} cuts to {}", path.display()))
+}
+
+impl Snapshots {
+    pub fn start(
+        commons: Arc<Commons>,
+        path: PathBuf,
+        interval: Option<Duration>,
+        backend: Backend,
+    ) -> io::Result<Self> {
+        let (sender, requests) = mpsc::channel::<mpsc::Sender<Reply>>();
+        std::thread::Builder::new().name("snapshot".into()).spawn(move || {
+            loop {
+                match requests.recv_timeout(interval.unwrap_or(Duration::MAX)) {
+                    Ok(asker) => _ = asker.send(write(&commons, &path, backend)),
+                    Err(RecvTimeoutError::Timeout) => _ = write(&commons, &path, backend),
+                    Err(RecvTimeoutError::Disconnected) => return,
+                }
+            }
+        })?;
+        Ok(Self(sender))
+    }
+
+    pub fn write_now(&self) -> Reply {
+        let (asker, outcome) = mpsc::channel();
+        _ = self.0.send(asker);
+        outcome.recv().map_err(|_| "the snapshot thread has ended")?
+    }
+}

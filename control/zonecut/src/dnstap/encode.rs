@@ -1,0 +1,97 @@
+//! The fields of dnstap.proto that we fill in.
+
+use std::net::IpAddr;
+use std::time::SystemTime;
+
+use prost::Message;
+use zonecut_cache::Transport;
+use zonecut_serve::{Passage, Sighting};
+use zonecut_wire::{Flags, Header};
+
+#[derive(Message)]
+struct Envelope {
+    #[prost(bytes = "vec", optional, tag = "1")]
+    identity: Option<Vec<u8>>,
+    #[prost(bytes = "vec", optional, tag = "2")]
+    version: Option<Vec<u8>>,
+    #[prost(message, optional, tag = "14")]
+    message: Option<Body>,
+    #[prost(uint32, required, tag = "15")]
+    kind: u32,
+}
+
+#[derive(Message)]
+struct Body {
+    #[prost(uint32, required, tag = "1")]
+    kind: u32,
+    #[prost(uint32, optional, tag = "2")]
+    socket_family: Option<u32>,
+    #[prost(uint32, optional, tag = "3")]
+    socket_protocol: Option<u32>,
+    #[prost(bytes = "vec", optional, tag = "4")]
+    query_address: Option<Vec<u8>>,
+    #[prost(bytes = "vec", optional, tag = "5")]
+    response_address: Option<Vec<u8>>,
+    #[prost(uint32, optional, tag = "6")]
+    query_port: Option<u32>,
+    #[prost(uint32, optional, tag = "7")]
+    response_port: Option<u32>,
+    #[prost(uint64, optional, tag = "8")]
+    query_time_sec: Option<u64>,
+    #[prost(fixed32, optional, tag = "9")]
+    query_time_nsec: Option<u32>,
+    #[prost(bytes = "vec", optional, tag = "10")]
+    query_message: Option<Vec<u8>>,
+    #[prost(uint64, optional, tag = "12")]
+    response_time_sec: Option<u64>,
+    #[prost(fixed32, optional, tag = "13")]
+    response_time_nsec: Option<u32>,
+    #[prost(bytes = "vec", optional, tag = "14")]
+    response_message: Option<Vec<u8>>,
+}
+
+const MESSAGE: u32 = 1;
+/// Each response's number is one above its query's.
+const RESOLVER_QUERY: u32 = 3;
+const CLIENT_QUERY: u32 = 5;
+const FORWARDER_QUERY: u32 = 7;
+
+pub(super) fn append_frame(
+    out: &mut Vec<u8>,
+    identity: &[u8],
+    Sighting { passage, peer, transport, time, message }: Sighting,
+) {
+    let (family, address) = match peer.ip() {
+        IpAddr::V4(v4) => (1, v4.octets().to_vec()),
+        IpAddr::V6(v6) => (2, v6.octets().to_vec()),
+    };
+    let protocol = match transport {
+        Transport::Udp => 1,
+        Transport::Tcp => 2,
+        Transport::Dot => 3,
+        Transport::Doh | Transport::Doh3 => 4,
+        Transport::Doq => 7,
+    };
+    let mut body = Body { socket_family: Some(family), socket_protocol: Some(protocol), ..Body::default() };
+    let (peer, time) =
+        ((Some(address), Some(peer.port().into())), time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default());
+    if matches!(passage, Passage::FromClient | Passage::ToClient) {
+        (body.kind, (body.query_address, body.query_port)) = (CLIENT_QUERY, peer);
+    } else {
+        let is_forwarded = Header::parse(&message).is_some_and(|header| header.flags.has(Flags::RD));
+        (body.kind, (body.response_address, body.response_port)) =
+            (if is_forwarded { FORWARDER_QUERY } else { RESOLVER_QUERY }, peer);
+    }
+    let seen = (Some(time.as_secs()), Some(time.subsec_nanos()), Some(message.into()));
+    if matches!(passage, Passage::FromClient | Passage::ToServer) {
+        (body.query_time_sec, body.query_time_nsec, body.query_message) = seen;
+    } else {
+        (body.response_time_sec, body.response_time_nsec, body.response_message) = seen;
+        body.kind += 1;
+    }
+    let version = concat!("zonecut ", env!("CARGO_PKG_VERSION")).into();
+    let envelope =
+        Envelope { identity: Some(identity.into()), version: Some(version), message: Some(body), kind: MESSAGE };
+    out.extend((envelope.encoded_len() as u32).to_be_bytes());
+    _ = envelope.encode(out);
+}

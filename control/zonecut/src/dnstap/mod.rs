@@ -1,0 +1,136 @@
+//! dnstap: a thread drains the tap into a file or a socket.
+
+mod encode;
+mod sink;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use sink::Sink;
+use zonecut_io::Backend;
+use zonecut_resolver::Counter;
+use zonecut_serve::{Passage, Tap};
+use zonecut_worker::Commons;
+
+use crate::Result;
+
+const QUEUED_BYTES: usize = 16 << 20;
+const MESSAGES_IN_WRITE: usize = 512;
+const GLANCE: Duration = Duration::from_millis(10);
+const REOPEN_PAUSE: Duration = Duration::from_secs(1);
+const LAST_WORDS: Duration = Duration::from_secs(2);
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Destination {
+    File(PathBuf),
+    Socket(PathBuf),
+    Tcp(SocketAddr),
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Plan {
+    pub destination: Destination,
+    pub identity: Option<String>,
+    pub messages: Vec<Passage>,
+}
+
+/// Dropping it writes what is queued and ends the stream.
+pub struct Dnstap {
+    stop: mpsc::Sender<()>,
+    news: mpsc::Receiver<io::Result<()>>,
+}
+
+struct Writer {
+    commons: Arc<Commons>,
+    destination: Destination,
+    backend: Backend,
+    identity: Vec<u8>,
+    tap: Arc<Tap>,
+    sink: Option<Sink>,
+    is_failing: bool,
+}
+
+impl Dnstap {
+    /// A file has to open now. A collector may come later.
+    pub fn start(commons: &Arc<Commons>, plan: Plan, backend: Backend) -> Result<Self> {
+        let Plan { destination, identity, messages } = plan;
+        let tap = Tap::new(&messages, QUEUED_BYTES, Some(Counter::DnstapDropped));
+        commons.taps.rcu(|taps| [&taps[..], std::slice::from_ref(&tap)].concat());
+        let identity = identity
+            .map_or_else(|| nix::unistd::gethostname().unwrap_or_default().into_encoded_bytes(), String::into_bytes);
+        let ((stop, stopped), (tell, news), commons) = (mpsc::channel(), mpsc::channel(), commons.clone());
+        std::thread::Builder::new().name("dnstap".into()).spawn(move || {
+            match matches!(destination, Destination::File(_)).then(|| Sink::open(&destination, backend)).transpose() {
+                Ok(sink) => {
+                    _ = tell.send(Ok(()));
+                    Writer { commons, destination, backend, identity, tap, sink, is_failing: false }.run(&stopped);
+                }
+                Err(error) => _ = tell.send(Err(error)),
+            }
+        })?;
+        news.recv()?.map_err(|error| format!("cannot open the dnstap file: {error}"))?;
+        Ok(Self { stop, news })
+    }
+}
+
+impl Drop for Dnstap {
+    fn drop(&mut self) {
+        _ = self.stop.send(());
+        _ = self.news.recv_timeout(LAST_WORDS);
+    }
+}
+
+impl Writer {
+    fn run(mut self, stopped: &mpsc::Receiver<()>) {
+        let mut next_look = Instant::now();
+        loop {
+            if Instant::now() >= next_look {
+                self.reopen();
+                next_look = Instant::now() + REOPEN_PAUSE;
+            }
+            let is_last = stopped.recv_timeout(GLANCE) != Err(RecvTimeoutError::Timeout);
+            self.write_queued();
+            if is_last {
+                return self.sink.into_iter().for_each(Sink::close);
+            }
+        }
+    }
+
+    fn reopen(&mut self) {
+        self.sink.take_if(|sink| sink.has_been_moved(&self.destination)).into_iter().for_each(Sink::close);
+        if self.sink.is_none() {
+            self.sink = Sink::open(&self.destination, self.backend).inspect_err(|error| self.complain(error)).ok();
+        }
+    }
+
+    fn complain(&mut self, error: &io::Error) {
+        if !std::mem::replace(&mut self.is_failing, true) {
+            tracing::warn!("dnstap messages are being dropped: {error}");
+        }
+    }
+
+    fn write_queued(&mut self) {
+        let tap = self.tap.clone();
+        let mut sightings = tap.drain().peekable();
+        while sightings.peek().is_some() {
+            let mut frames = Vec::new();
+            let group = sightings.by_ref().take(MESSAGES_IN_WRITE);
+            let count = group.map(|sighting| encode::append_frame(&mut frames, &self.identity, sighting)).count();
+            let outcome = self.sink.as_mut().map(|sink| sink.write(frames));
+            match &outcome {
+                Some(Err(error)) => {
+                    self.complain(error);
+                    self.sink.take_if(|sink| !sink.survives_errors());
+                }
+                Some(Ok(())) => self.is_failing = false,
+                None => {}
+            }
+            let counter = if matches!(outcome, Some(Ok(()))) { Counter::DnstapWritten } else { Counter::DnstapDropped };
+            self.commons.shared.counters.add_shared(counter, count as u64);
+        }
+    }
+}

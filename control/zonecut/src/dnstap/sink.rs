@@ -1,0 +1,105 @@
+//! Frame Streams, the framing of dnstap: one way into a file, or with a handshake over a socket.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use socket2::{SockAddr, Socket, Type};
+use zonecut_authority::text::with_ending;
+use zonecut_io::Backend;
+use zonecut_store::Output;
+
+use super::Destination;
+
+const CONTENT_TYPE: &[u8] = b"protobuf:dnstap.Dnstap";
+const ACCEPT: u32 = 1;
+const START: u32 = 2;
+const STOP: u32 = 3;
+const READY: u32 = 4;
+const CONTENT_TYPE_FIELD: u32 = 1;
+const LONGEST_CONTROL_FRAME: u32 = 512;
+/// A collector that takes nothing for this long gets a new connection.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) enum Sink {
+    File(Box<Output>),
+    Socket(Socket),
+}
+
+/// A length of 0, which no data frame has, and then the real one.
+fn control_frame(kind: u32) -> Vec<u8> {
+    let field =
+        [[CONTENT_TYPE_FIELD, CONTENT_TYPE.len() as u32].map(u32::to_be_bytes).as_flattened(), CONTENT_TYPE].concat();
+    let field = if kind == STOP { &[] } else { &field[..] };
+    [[0, 4 + field.len() as u32, kind].map(u32::to_be_bytes).as_flattened(), field].concat()
+}
+
+fn connect(address: &SockAddr) -> io::Result<Socket> {
+    let mut socket = Socket::new(address.domain(), Type::STREAM, None)?;
+    socket.connect_timeout(address, PATIENCE)?;
+    socket.set_read_timeout(Some(PATIENCE)).and(socket.set_write_timeout(Some(PATIENCE)))?;
+    socket.write_all(&control_frame(READY))?;
+    let mut words = [[0; 4]; 3];
+    socket.read_exact(words.as_flattened_mut())?;
+    let [0, len @ 4..=LONGEST_CONTROL_FRAME, ACCEPT] = words.map(u32::from_be_bytes) else {
+        return Err(io::Error::other("the collector does not speak Frame Streams"));
+    };
+    socket.read_exact(&mut vec![0; len as usize - 4])?;
+    Ok(socket)
+}
+
+/// A file holds one stream, so an older one is moved aside.
+fn create(path: &Path, backend: Backend) -> io::Result<Output> {
+    match fs::metadata(path) {
+        Ok(old) if !old.is_file() => return Err(io::Error::other("it is no regular file")),
+        Ok(old) if old.len() > 0 => {
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+            let free = (now..).map(|number| with_ending(path, &format!(".{number}"))).find(|name| !name.exists());
+            fs::rename(path, free.unwrap_or_default())?;
+        }
+        _ => {}
+    }
+    Ok(Output::new(OpenOptions::new().write(true).create(true).truncate(false).mode(0o640).open(path)?, backend))
+}
+
+impl Sink {
+    pub fn open(destination: &Destination, backend: Backend) -> io::Result<Self> {
+        let (opened, place) = match destination {
+            Destination::File(path) => {
+                (create(path, backend).map(Box::new).map(Self::File), path.display().to_string())
+            }
+            Destination::Socket(path) => {
+                (connect(&SockAddr::unix(path)?).map(Self::Socket), path.display().to_string())
+            }
+            Destination::Tcp(address) => (connect(&(*address).into()).map(Self::Socket), address.to_string()),
+        };
+        let started = opened.and_then(|mut sink| sink.write(control_frame(START)).map(|()| sink));
+        started.map_err(|error| io::Error::other(format!("{place}: {error}")))
+    }
+
+    pub fn write(&mut self, frames: Vec<u8>) -> io::Result<()> {
+        match self {
+            Self::File(output) => output.append(frames),
+            Self::Socket(socket) => socket.write_all(&frames),
+        }
+    }
+
+    /// A file is cut back to its last whole frame, but a socket may have taken half of one.
+    pub fn survives_errors(&self) -> bool {
+        matches!(self, Self::File(_))
+    }
+
+    /// As logrotate does it.
+    pub fn has_been_moved(&self, destination: &Destination) -> bool {
+        let (Self::File(output), Destination::File(path)) = (self, destination) else { return false };
+        let identity =
+            |metadata: io::Result<fs::Metadata>| metadata.map(|metadata| (metadata.dev(), metadata.ino())).ok();
+        identity(output.file().metadata()) != identity(path.metadata())
+    }
+
+    pub fn close(mut self) {
+        _ = self.write(control_frame(STOP));
+    }
+}

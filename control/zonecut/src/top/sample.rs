@@ -1,0 +1,70 @@
+//! The server's side: while someone watches, the first replies after each look are a sample of all.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use zonecut_serve::{Passage, Tap};
+use zonecut_wire::{HEADER_LEN, Header, Name, Rcode};
+use zonecut_worker::Commons;
+
+use crate::watch::Watch;
+
+/// Some thousand replies.
+const SAMPLE_BYTES: usize = 1 << 20;
+const NAMES: usize = 100;
+const WATCHER_GONE: Duration = Duration::from_secs(15);
+
+#[derive(Serialize, Deserialize)]
+pub struct Glimpse {
+    pub counters: serde_json::Value,
+    pub resolutions: Vec<u64>,
+    /// The number of replies that the names are counted among.
+    pub sampled: usize,
+    pub busiest: Vec<(String, usize)>,
+    pub failing: Vec<(String, usize)>,
+}
+
+#[derive(Default)]
+pub struct Sampler(Option<(Arc<Tap>, Instant)>);
+
+fn ranked(counts: HashMap<Name, usize>) -> Vec<(String, usize)> {
+    let mut names: Vec<_> = counts.into_iter().map(|(name, count)| (name.to_string(), count)).collect();
+    names.sort_by(|a, b| (b.1, &a.0).cmp(&(a.1, &b.0)));
+    names.truncate(NAMES);
+    names
+}
+
+impl Sampler {
+    pub fn glimpse(&mut self, watch: &Watch) -> Glimpse {
+        let (tap, last_look) = self.0.get_or_insert_with(|| {
+            let tap = Tap::new(&[Passage::ToClient], SAMPLE_BYTES, None);
+            watch.commons.taps.rcu(|taps| [&taps[..], std::slice::from_ref(&tap)].concat());
+            (tap, Instant::now())
+        });
+        *last_look = Instant::now();
+        let (mut busiest, mut failing, mut sampled) = (HashMap::new(), HashMap::new(), 0);
+        for reply in tap.drain().map(|sighting| sighting.message) {
+            let Some((header, name)) =
+                Header::parse(&reply).filter(|header| header.questions == 1).zip(Name::from_wire(&reply[HEADER_LEN..]))
+            else {
+                continue;
+            };
+            if header.flags.rcode() == Rcode::SERVFAIL {
+                *failing.entry(name.clone()).or_default() += 1;
+            }
+            *busiest.entry(name).or_default() += 1;
+            sampled += 1;
+        }
+        let (counters, resolutions) = (crate::ctl::stats(watch), watch.buckets(|counters| &counters.resolutions));
+        Glimpse { counters, resolutions, sampled, busiest: ranked(busiest), failing: ranked(failing) }
+    }
+
+    /// So that it costs nothing while no one watches.
+    pub fn rest_if_unwatched(&mut self, commons: &Commons) {
+        if let Some((tap, _)) = self.0.take_if(|(_, last_look)| last_look.elapsed() > WATCHER_GONE) {
+            commons.taps.rcu(|taps| taps.iter().filter(|other| !Arc::ptr_eq(other, &tap)).cloned().collect::<Vec<_>>());
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! A transfer into a master file: the whole zone (RFC 5936), or the old file with differences applied (RFC 1995).
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::Path;
+
+use zonecut_authority::master::{self, Style};
+use zonecut_wire::rdata::{self, Soa};
+use zonecut_wire::{Name, Rtype};
+
+use super::Feed;
+use super::client::{Exchange, Record};
+use crate::Result;
+
+const FIRST_LINE: &str = "; zonecut's copy of a transferred zone, format version 1";
+/// Differences are held in memory. Beyond this the whole zone is fetched instead.
+const MOST_CHANGED_BYTES: usize = 64 << 20;
+
+type Identity = (Name, Rtype, Vec<u8>);
+/// The record as it is to be added, or `None` if it is to go.
+type Changes = HashMap<Identity, Option<Record>>;
+
+fn identity(name: &Name, rtype: Rtype, data: &[u8]) -> Identity {
+    (name.clone(), rtype, rdata::canonical(rtype, data).to_vec())
+}
+
+fn write(out: &mut impl Write, Record { name, rtype, ttl, data }: &Record) -> std::io::Result<()> {
+    writeln!(out, "{name} {ttl} IN {}", master::typed_data(*rtype, data, Style::Generic))
+}
+
+/// True if the primary sent differences.
+pub(super) fn receive(mut exchange: Exchange<'_>, feed: &Feed, draft: &Path) -> Result<bool> {
+    let first = exchange.next()?;
+    let newest = first
+        .soa()
+        .filter(|_| first.name == feed.zone)
+        .ok_or("the transfer does not begin with the zone's SOA record")?;
+    let mut out =
+        BufWriter::new(File::create(draft).map_err(|error| format!("cannot write {}: {error}", draft.display()))?);
+    writeln!(out, "{FIRST_LINE}")?;
+    write(&mut out, &first)?;
+    let mut record = exchange.next()?;
+    let base = record.soa().filter(|soa| soa.serial != newest.serial);
+    if let Some(base) = base {
+        apply(read_changes(&mut exchange, newest)?, feed, base, &mut out)?;
+    } else {
+        while record.soa().is_none() {
+            write(&mut out, &record)?;
+            record = exchange.next()?;
+        }
+        record.soa().filter(|last| last.serial == newest.serial).ok_or("the transfer ends with another serial")?;
+    }
+    exchange.finish()?;
+    out.into_inner()?.sync_all()?;
+    Ok(base.is_some())
+}
+
+/// Each step is the old SOA, what goes, the new SOA, and what comes. The first old SOA has been read.
+fn read_changes(exchange: &mut Exchange<'_>, newest: Soa) -> Result<Changes> {
+    let (mut changes, mut bytes, mut adding_for) = (Changes::new(), 0, None);
+    while bytes < MOST_CHANGED_BYTES {
+        let record = exchange.next()?;
+        match (record.soa().map(|soa| soa.serial), adding_for) {
+            (Some(serial), None) => adding_for = Some(serial),
+            (Some(serial), Some(reached)) if serial != reached => return Err("the differences have a gap".into()),
+            (Some(serial), _) if serial == newest.serial => return Ok(changes),
+            (Some(_), _) => adding_for = None,
+            (None, _) => {
+                bytes += size_of::<(Identity, Record)>() + 2 * (record.name.wire().len() + record.data.len());
+                changes.insert(identity(&record.name, record.rtype, &record.data), adding_for.map(|_| record));
+            }
+        }
+    }
+    Err("there are too many differences".into())
+}
+
+fn apply(changes: Changes, feed: &Feed, base: Soa, out: &mut impl Write) -> Result<()> {
+    master::read(&feed.file, &feed.zone, &mut |master::Record { name, rtype, ttl, data, .. }| {
+        let record = Record { name, rtype, ttl, data };
+        match record.soa() {
+            Some(held) if held.serial != base.serial => Err("the differences are to another serial".into()),
+            None if !changes.contains_key(&identity(&record.name, rtype, &record.data)) => {
+                write(out, &record).map_err(|error| error.to_string())
+            }
+            _ => Ok(()),
+        }
+    })?;
+    Ok(changes.values().flatten().try_for_each(|record| write(out, record))?)
+}

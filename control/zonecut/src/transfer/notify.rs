@@ -1,0 +1,47 @@
+//! NOTIFY from a primary (RFC 1996). It only brings the next look forward, so one without a signature does no harm.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::mpsc::SyncSender;
+
+use domain::base::iana::Rcode;
+use domain::base::{Message, MessageBuilder};
+use domain::rdata::tsig::Time48;
+use domain::tsig::{Key, ServerTransaction};
+use zonecut_policy::Primaries;
+use zonecut_wire::{HEADER_LEN, Name};
+
+use super::Feed;
+
+pub(super) struct Subscription {
+    zone: Name,
+    senders: Vec<IpAddr>,
+    key: Option<Arc<Key>>,
+    bell: SyncSender<()>,
+}
+
+pub(super) struct Listening(pub Vec<Subscription>);
+
+impl Subscription {
+    pub fn new(feed: &Feed, bell: SyncSender<()>) -> Self {
+        let senders = feed.primaries.iter().map(|primary| primary.ip()).collect();
+        Self { zone: feed.zone.clone(), senders, key: feed.key.clone(), bell }
+    }
+}
+
+impl Primaries for Listening {
+    fn hear_notify(&self, bytes: &[u8], sender: IpAddr) -> Option<Vec<u8>> {
+        let zone = Name::from_wire(bytes.get(HEADER_LEN..)?)?;
+        let concerned = || self.0.iter().filter(|feed| feed.zone == zone && feed.senders.contains(&sender));
+        let key = concerned().next()?.key.as_ref();
+        let mut message =
+            Message::from_octets(bytes.to_vec()).ok().filter(|message| message.header_counts().qdcount() == 1)?;
+        let signed =
+            key.map(|key| ServerTransaction::request(key, &mut message, Time48::now())).transpose().ok()?.flatten();
+        let mut reply = MessageBuilder::new_vec().start_answer(&message, Rcode::NOERROR).ok()?.additional();
+        reply.header_mut().set_aa(true);
+        signed.map(|signed| signed.answer(&mut reply, Time48::now())).transpose().ok()?;
+        concerned().for_each(|feed| _ = feed.bell.try_send(()));
+        Some(reply.finish())
+    }
+}

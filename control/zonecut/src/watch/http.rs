@@ -1,0 +1,60 @@
+//! The routes `/metrics`, `/health` and `/ready`.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use hyper::body::Incoming;
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
+use tokio::task::AbortHandle;
+
+use super::{Watch, metrics};
+
+/// The oldest makes way, so that idle ones cannot keep a health check out.
+const CONNECTIONS: usize = 64;
+const CONNECTION_LIFE: Duration = Duration::from_secs(10);
+const REQUEST_BYTES: usize = 16 << 10;
+
+pub(super) async fn serve(listener: TcpListener, watch: Arc<Watch>) {
+    let mut open = Vec::<AbortHandle>::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(zonecut_streams::limits::ACCEPT_PAUSE).await;
+            continue;
+        };
+        open.retain(|task| !task.is_finished());
+        if open.len() >= CONNECTIONS {
+            open.remove(0).abort();
+        }
+        let watch = watch.clone();
+        let service = service_fn(move |request| respond(watch.clone(), request));
+        let connection = http1::Builder::new()
+            .keep_alive(false)
+            .max_buf_size(REQUEST_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        open.push(tokio::spawn(tokio::time::timeout(CONNECTION_LIFE, connection)).abort_handle());
+    }
+}
+
+async fn respond(watch: Arc<Watch>, request: Request<Incoming>) -> Result<Response<String>, Infallible> {
+    let (status, text) = match request.uri().path() {
+        _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
+            (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into())
+        }
+        "/metrics" => (StatusCode::OK, metrics::render(&watch)),
+        "/ready" if !watch.is_ready.load(Relaxed) => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n".into()),
+        "/health" | "/ready" if watch.is_healthy().await => (StatusCode::OK, "ok\n".into()),
+        "/health" | "/ready" => (StatusCode::SERVICE_UNAVAILABLE, "a worker does not respond\n".into()),
+        _ => (StatusCode::NOT_FOUND, "there are /metrics, /health and /ready\n".into()),
+    };
+    let mut response = Response::new(text);
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"));
+    Ok(response)
+}

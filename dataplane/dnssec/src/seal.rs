@@ -1,0 +1,46 @@
+//! Verdicts that leave the process, for a snapshot or another server, come back only with their seal intact.
+
+use aws_lc_rs::hmac;
+
+use crate::{Secure, Security};
+
+const TAG_LEN: usize = 32;
+
+/// HMAC-SHA-256. With a secret that everyone knows, it is a checksum.
+pub struct Seal(hmac::Key);
+
+/// Shows that some bytes were sealed by a holder of the secret.
+#[derive(Clone, Copy)]
+pub struct Voucher(());
+
+impl Seal {
+    pub fn new(secret: &[u8]) -> Self {
+        Self(hmac::Key::new(hmac::HMAC_SHA256, secret))
+    }
+
+    pub fn tag(&self, context: &[u8], body: &[u8]) -> hmac::Tag {
+        let mut state = hmac::Context::with_key(&self.0);
+        [&(context.len() as u64).to_be_bytes(), context, body].into_iter().for_each(|part| state.update(part));
+        state.sign()
+    }
+
+    /// `context` says where the bytes belong, so that they cannot be moved elsewhere.
+    pub fn close(&self, context: &[u8], mut body: Vec<u8>) -> Vec<u8> {
+        let tag = self.tag(context, &body);
+        body.extend_from_slice(tag.as_ref());
+        body
+    }
+
+    pub fn open<'a>(&self, context: &[u8], sealed: &'a [u8]) -> Option<(&'a [u8], Voucher)> {
+        let (body, tag) = sealed.split_last_chunk::<TAG_LEN>()?;
+        aws_lc_rs::constant_time::verify_slices_are_equal(self.tag(context, body).as_ref(), tag).ok()?;
+        Some((body, Voucher(())))
+    }
+}
+
+impl Voucher {
+    /// For records that the sealed bytes call secure.
+    pub fn secure(self) -> Security {
+        Security::Secure(Secure(()))
+    }
+}

@@ -1,0 +1,74 @@
+//! IPv4 addresses inside IPv6 ones (RFC 6052).
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use ipnet::Ipv6Net;
+use zonecut_wire::Name;
+
+const WELL_KNOWN: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0), 96);
+/// This byte is always zero, and the address goes round it.
+const RESERVED_BYTE: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dns64(Ipv6Net);
+
+impl Dns64 {
+    pub fn new(prefix: Ipv6Net) -> Result<Self, String> {
+        if ![32, 40, 48, 56, 64, 96].contains(&prefix.prefix_len()) {
+            return Err("a DNS64 prefix is 32, 40, 48, 56, 64 or 96 bits long".into());
+        } else if prefix != prefix.trunc() || prefix.addr().octets()[RESERVED_BYTE] != 0 {
+            return Err("in a DNS64 prefix, bits 64 to 71 and all past its length must be zero".into());
+        }
+        Ok(Self(prefix))
+    }
+
+    fn places(self) -> impl Iterator<Item = usize> {
+        (usize::from(self.0.prefix_len() / 8)..16).filter(|place| *place != RESERVED_BYTE).take(4)
+    }
+
+    /// The well-known prefix is for global addresses only (section 3.1).
+    pub fn embed(self, v4: Ipv4Addr) -> Option<Ipv6Addr> {
+        let mut octets = self.0.addr().octets();
+        self.places().zip(v4.octets()).for_each(|(place, byte)| octets[place] = byte);
+        let is_local = v4.is_private() || v4.is_loopback() || v4.is_link_local() || v4.octets()[0] == 0;
+        (self.0 != WELL_KNOWN || !is_local).then(|| octets.into())
+    }
+
+    pub fn extract(self, v6: Ipv6Addr) -> Option<Ipv4Addr> {
+        let mut octets = [0; 4];
+        octets.iter_mut().zip(self.places()).for_each(|(byte, place)| *byte = v6.octets()[place]);
+        self.0.contains(&v6).then(|| octets.into())
+    }
+
+    /// The IPv4 address behind a name in `ip6.arpa`.
+    pub fn extract_from_reverse(self, name: &Name) -> Option<Ipv4Addr> {
+        (name.label_count() == 34 && name.tail(2).wire() == b"\x03ip6\x04arpa\0").then_some(())?;
+        let bits = name.labels().take(32).enumerate().try_fold(0, |bits, (place, label)| {
+            let &[digit] = label else { return None };
+            Some(bits | u128::from(char::from(digit).to_digit(16)?) << (4 * place))
+        })?;
+        self.extract(bits.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_examples_of_rfc_6052_go_both_ways() {
+        let v4 = Ipv4Addr::new(192, 0, 2, 33);
+        for (prefix, v6) in [
+            ("2001:db8::/32", "2001:db8:c000:221::"),
+            ("2001:db8:100::/40", "2001:db8:1c0:2:21::"),
+            ("2001:db8:122::/48", "2001:db8:122:c000:2:2100::"),
+            ("2001:db8:122:300::/56", "2001:db8:122:3c0:0:221::"),
+            ("2001:db8:122:344::/64", "2001:db8:122:344:c0:2:2100:0"),
+            ("2001:db8:122:344::/96", "2001:db8:122:344::192.0.2.33"),
+        ] {
+            let (dns64, v6) = (Dns64::new(prefix.parse().unwrap()).unwrap(), v6.parse::<Ipv6Addr>().unwrap());
+            assert_eq!(dns64.embed(v4), Some(v6));
+            assert_eq!(dns64.extract_from_reverse(&zonecut_wire::reverse_name(v6.into())), Some(v4));
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! What an operator adds to plain resolution: lists, local records, views, DNS64, rate limits and cookies.
+//! These are tables and pure functions. `serve` applies them to queries.
+#![forbid(unsafe_code)]
+
+mod cookies;
+mod dns64;
+pub mod lines;
+mod local;
+mod names;
+mod policy;
+mod prefixes;
+mod rate;
+mod rpz;
+mod rules;
+
+pub use cookies::{CookieMode, Cookies, Secret};
+pub use dns64::Dns64;
+pub use local::{Finding, Local};
+pub use policy::{List, Policy, Primaries, Rebinding, View};
+pub use prefixes::{PrefixLengths, Prefixes};
+pub use rate::{RateLimiter, Ration};
+pub use rules::{Action, Rules};

@@ -1,0 +1,98 @@
+//! The operator's own records.
+
+use foldhash::HashMap;
+use zonecut_wire::{Name, RRset, Rtype, reverse_name, suffixes};
+
+use crate::lines;
+
+/// Hosts files give none.
+const HOSTS_TTL: u32 = 300;
+
+#[derive(Default)]
+struct Node {
+    rrsets: Vec<RRset>,
+    /// Of `*.name`.
+    wildcard: Vec<RRset>,
+    /// Nothing at or below it is asked of anyone else.
+    is_zone: bool,
+}
+
+/// Each ancestor of a name has a node too, so the way down ends at the first that is missing.
+#[derive(Default)]
+pub struct Local(HashMap<Box<[u8]>, Node>);
+
+pub struct Finding<'a> {
+    /// `None` if the name does not exist. A wildcard's records keep their own owner.
+    pub rrsets: Option<&'a [RRset]>,
+    /// The SOA of the zone, if the operator has given one.
+    pub soa: Option<&'a RRset>,
+}
+
+impl Local {
+    fn node(&mut self, name: &Name) -> &mut Node {
+        name.suffixes().skip(1).for_each(|ancestor| _ = self.0.entry(ancestor.into()).or_default());
+        self.0.entry(name.wire().into()).or_default()
+    }
+
+    pub fn add_zone(&mut self, zone: &Name) {
+        self.node(zone).is_zone = true;
+    }
+
+    /// An SOA record makes its owner a zone.
+    pub fn add(&mut self, name: &Name, rtype: Rtype, ttl: u32, data: &[u8]) -> Result<(), String> {
+        let node = self.node(&if name.is_wildcard() { name.parent() } else { name.clone() });
+        node.is_zone |= rtype == Rtype::SOA;
+        let rrsets = if name.is_wildcard() { &mut node.wildcard } else { &mut node.rrsets };
+        RRset::add_record(rrsets, name.clone(), rtype, ttl, data);
+        match RRset::find(rrsets, name, Rtype::CNAME) {
+            Some(alias) if rrsets.len() > 1 || alias.data.iter().count() > 1 => {
+                Err(format!("{name} has other records beside its CNAME"))
+            }
+            _ if rtype == Rtype::DNAME => Err("a local record cannot be a DNAME".into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// The first name of an address gives its PTR record.
+    pub fn add_hosts_line(&mut self, line: &str) -> Result<(), String> {
+        let mut words = lines::words(line);
+        let Some(first) = words.next() else { return Ok(()) };
+        let address = lines::address(first).ok_or_else(|| format!("{first:?} is no IP address"))?;
+        let names = words.map(lines::host_name).collect::<Result<Vec<_>, _>>()?;
+        let (reverse, canonical) = (reverse_name(address), names.first().ok_or("the address has no name beside it")?);
+        if !address.is_unspecified() && self.node(&reverse).rrsets.is_empty() {
+            self.add(&reverse, Rtype::PTR, HOSTS_TTL, canonical.wire())?;
+        }
+        names.iter().try_for_each(|name| match address {
+            std::net::IpAddr::V4(v4) => self.add(name, Rtype::A, HOSTS_TTL, &v4.octets()),
+            std::net::IpAddr::V6(v6) => self.add(name, Rtype::AAAA, HOSTS_TTL, &v6.octets()),
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// `None` if the name is none of ours. `name` is in wire form and lower case.
+    #[inline]
+    pub fn find(&self, name: &[u8]) -> Option<Finding<'_>> {
+        if self.is_empty() {
+            return None;
+        }
+        let (mut wildcard, mut zone, mut own) = (None, None::<&Node>, None);
+        for ancestor in suffixes(name).collect::<arrayvec::ArrayVec<_, 128>>().into_iter().rev() {
+            let Some(node) = self.0.get(ancestor) else { break };
+            if node.is_zone {
+                (zone, wildcard) = (Some(node), None);
+            }
+            if ancestor.len() == name.len() {
+                own = Some(&node.rrsets[..]);
+            } else if !node.wildcard.is_empty() {
+                wildcard = Some(&node.wildcard[..]);
+            }
+        }
+        let rrsets = own.filter(|rrsets| !rrsets.is_empty()).or(wildcard).or(own.filter(|_| zone.is_some()));
+        let soa = zone.and_then(|zone| zone.rrsets.iter().find(|rrset| rrset.is(Rtype::SOA)));
+        (rrsets.is_some() || zone.is_some()).then_some(Finding { rrsets, soa })
+    }
+}

@@ -1,0 +1,71 @@
+use std::net::IpAddr;
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+
+/// Values by network, found by the longest prefix.
+#[derive(Clone, Debug)]
+pub struct Prefixes<T> {
+    values: HashMap<IpNet, T>,
+    /// Those in use for IPv4 and for IPv6, longest first.
+    lengths: [Vec<u8>; 2],
+}
+
+/// How much of an address counts.
+#[derive(Clone, Copy, Debug)]
+pub struct PrefixLengths {
+    pub ipv4: u8,
+    pub ipv6: u8,
+}
+
+impl PrefixLengths {
+    pub fn network_of(self, address: IpAddr) -> IpNet {
+        IpNet::new(address, if address.is_ipv4() { self.ipv4 } else { self.ipv6 }).unwrap_or(address.into()).trunc()
+    }
+}
+
+impl<T> Default for Prefixes<T> {
+    fn default() -> Self {
+        Self { values: HashMap::default(), lengths: Default::default() }
+    }
+}
+
+impl<T> Prefixes<T> {
+    /// Returns the value that it replaces.
+    pub fn insert(&mut self, network: IpNet, value: T) -> Option<T> {
+        let lengths = &mut self.lengths[usize::from(network.addr().is_ipv6())];
+        if let Err(place) = lengths.binary_search_by(|held| network.prefix_len().cmp(held)) {
+            lengths.insert(place, network.prefix_len());
+        }
+        self.values.insert(network.trunc(), value)
+    }
+
+    /// With the prefix length.
+    #[inline]
+    pub fn find(&self, address: IpAddr) -> Option<(u8, &T)> {
+        let mut lengths = self.lengths[usize::from(address.is_ipv6())].iter();
+        lengths.find_map(|len| Some((*len, self.values.get(&IpNet::new(address, *len).ok()?.trunc())?)))
+    }
+
+    #[inline]
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.find(address).is_some()
+    }
+
+    pub fn len(&self) -> usize {
+        self.values.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.values.is_empty()
+    }
+}
+
+impl FromIterator<IpNet> for Prefixes<()> {
+    fn from_iter<I: IntoIterator<Item = IpNet>>(networks: I) -> Self {
+        let mut prefixes = Self::default();
+        networks.into_iter().for_each(|network| _ = prefixes.insert(network, ()));
+        prefixes
+    }
+}

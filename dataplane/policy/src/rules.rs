@@ -1,0 +1,144 @@
+//! The triggers and actions of one list.
+
+use std::net::IpAddr;
+
+use foldhash::HashMap;
+use zonecut_wire::{Name, RRset, Rtype};
+
+use crate::Prefixes;
+use crate::names::Names;
+
+/// One word, as there is one for each name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Action(pub(crate) u32);
+
+impl Action {
+    pub const NXDOMAIN: Self = Self(1);
+    pub const NODATA: Self = Self(2);
+    pub const PASSTHRU: Self = Self(3);
+    pub const DROP: Self = Self(4);
+    pub const TCP_ONLY: Self = Self(5);
+    pub const REFUSE: Self = Self(6);
+    /// The match is counted and logged, and later lists still apply.
+    pub const LOG: Self = Self(7);
+    /// From here on, records of the list's own.
+    const FIRST_DATUM: u32 = 8;
+}
+
+/// One record, and the action that holds the others of its trigger. Triggers with the same records share them.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Datum {
+    pub earlier: u32,
+    pub rtype: Rtype,
+    pub ttl: u32,
+    pub data: Box<[u8]>,
+}
+
+#[derive(Default)]
+pub(crate) struct Data {
+    list: Vec<Datum>,
+    known: HashMap<Datum, Action>,
+}
+
+#[derive(Default)]
+pub struct Rules {
+    pub(crate) clients: Prefixes<Action>,
+    pub(crate) names: Names,
+    pub(crate) addresses: Prefixes<Action>,
+    pub(crate) server_names: Names,
+    pub(crate) server_addresses: Prefixes<Action>,
+    pub(crate) data: Data,
+}
+
+impl Data {
+    pub fn get(&self, action: u32) -> Option<&Datum> {
+        self.list.get(action.checked_sub(Action::FIRST_DATUM)? as usize)
+    }
+
+    pub fn intern(&mut self, datum: Datum) -> Action {
+        *self.known.entry(datum).or_insert_with_key(|datum| {
+            self.list.push(datum.clone());
+            Action(Action::FIRST_DATUM + self.list.len() as u32 - 1)
+        })
+    }
+}
+
+fn longest(prefixes: &Prefixes<Action>, addresses: impl Iterator<Item = IpAddr>) -> Option<Action> {
+    // Of equal prefixes the lower address wins, so that the order of records does not matter.
+    let found = addresses.filter_map(|address| Some((prefixes.find(address)?, address)));
+    let rank = |((len, _), address): &((u8, &Action), IpAddr)| {
+        (if address.is_ipv4() { 32 - len } else { 128 - len }, *address)
+    };
+    found.min_by_key(rank).map(|((_, action), _)| *action)
+}
+
+impl Rules {
+    pub fn block(&mut self, name: &Name, itself: bool, descendants: bool) -> Result<(), String> {
+        let mut wanted = [(false, itself), (true, descendants)].into_iter().filter(|(_, is_wanted)| *is_wanted);
+        wanted.try_for_each(|(below, _)| self.names.update(name, below, |_| Ok(Action::NXDOMAIN.0)))
+    }
+
+    /// An action that answers with this alias.
+    pub fn redirection(&mut self, target: &Name, ttl: u32) -> Action {
+        self.data.intern(Datum { earlier: 0, rtype: Rtype::CNAME, ttl, data: target.wire().into() })
+    }
+
+    /// Frees what only loading needs.
+    pub fn finish(&mut self) {
+        self.data.known = HashMap::default();
+        self.names.shrink();
+        self.server_names.shrink();
+    }
+
+    pub fn trigger_count(&self) -> usize {
+        self.clients.len()
+            + self.names.len()
+            + self.addresses.len()
+            + self.server_names.len()
+            + self.server_addresses.len()
+    }
+
+    #[inline]
+    pub fn for_client(&self, client: IpAddr) -> Option<Action> {
+        self.clients.find(client).map(|(_, action)| *action)
+    }
+
+    /// `name` is in wire form and lower case.
+    #[inline]
+    pub fn for_name(&self, name: &[u8]) -> Option<Action> {
+        self.names.find(name).map(Action)
+    }
+
+    pub fn for_addresses(&self, addresses: impl Iterator<Item = IpAddr>) -> Option<Action> {
+        if self.addresses.is_empty() { None } else { longest(&self.addresses, addresses) }
+    }
+
+    pub fn for_server_name(&self, name: &Name) -> Option<Action> {
+        self.server_names.find(name.wire()).map(Action)
+    }
+
+    pub fn for_server_addresses(&self, addresses: impl Iterator<Item = IpAddr>) -> Option<Action> {
+        if self.server_addresses.is_empty() { None } else { longest(&self.server_addresses, addresses) }
+    }
+
+    #[inline]
+    pub fn looks_at_servers(&self) -> bool {
+        self.server_names.len() > 0 || !self.server_addresses.is_empty()
+    }
+
+    #[inline]
+    pub fn looks_at_answers(&self) -> bool {
+        !self.addresses.is_empty() || self.looks_at_servers()
+    }
+
+    /// The records that an action answers with, given this owner.
+    pub fn records(&self, action: Action, owner: &Name) -> Vec<RRset> {
+        let mut rrsets = Vec::new();
+        let data: Vec<_> =
+            std::iter::successors(self.data.get(action.0), |datum| self.data.get(datum.earlier)).collect();
+        for datum in data.into_iter().rev() {
+            RRset::add_record(&mut rrsets, owner.clone(), datum.rtype, datum.ttl, &datum.data);
+        }
+        rrsets
+    }
+}

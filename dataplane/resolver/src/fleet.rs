@@ -1,0 +1,102 @@
+//! Answers that the servers of a fleet share. Each link travels with the cuts above it, and is bound to ours on arrival.
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use zonecut_cache::{Answer, Delegation, Guard, Stamps, Topic};
+use zonecut_dnssec::Security;
+use zonecut_wire::{Question, Rtype};
+
+use crate::context::Context;
+use crate::trace::Event;
+use crate::{Counter, Micros, Settings};
+
+pub struct Parcel {
+    /// Its stamps mean nothing elsewhere.
+    pub answer: Answer,
+    /// From the top down, each with the seconds to its deadline.
+    pub cuts: Vec<(Delegation, u32)>,
+}
+
+pub type Delivery = Pin<Box<dyn Future<Output = Option<Parcel>> + Send>>;
+
+pub trait Fleet: Send + Sync {
+    /// How long one client query may wait for it in all.
+    fn patience(&self) -> Micros;
+
+    /// `None` while it is known to be out of order.
+    fn fetch(&self, question: &Question, settings: Arc<Settings>) -> Option<Delivery>;
+
+    /// Tells that a delivery was given up on.
+    fn report_late(&self);
+
+    fn offer(&self, question: &Question, parcel: Parcel, settings: Arc<Settings>, asked_at: Micros);
+}
+
+impl Context {
+    pub async fn ask_fleet(&self, fleet: &dyn Fleet, question: &Question) -> Option<Answer> {
+        let is_tailored = self.settings().subnet_zones.iter().any(|zone| question.name.is_at_or_below(zone));
+        let (began, left) = (self.micros(), fleet.patience().saturating_sub(self.budget().fleet_wait()));
+        if left == 0 || is_tailored || self.errand.is_refresh || question.rtype == Rtype::RRSIG {
+            return None;
+        }
+        let delivered = self.until(began + left, fleet.fetch(question, self.errand.settings.clone())?).await;
+        self.budget().add_fleet_wait(self.micros() - began);
+        let Some(parcel) = delivered else {
+            self.count(Counter::FleetTimeouts);
+            fleet.report_late();
+            return None;
+        };
+        let answer = parcel.and_then(|parcel| self.unwrap(question, parcel));
+        self.count(if answer.is_some() { Counter::FleetHits } else { Counter::FleetMisses });
+        answer
+    }
+
+    fn unwrap(&self, question: &Question, Parcel { mut answer, cuts: theirs }: Parcel) -> Option<Answer> {
+        let (cuts, now) = (&self.cache().cuts, self.now());
+        let mut parent = cuts.root();
+        for (delegation, seconds_left) in theirs {
+            let descent = self.descend_to(&delegation.name);
+            let ours = descent.lapsed.as_ref().unwrap_or(&descent.cut);
+            let is_held = *ours.name() == delegation.name;
+            let is_doubted = self.recall(&delegation.name, Topic::Changed).is_some();
+            if (!is_held && ours.name() != parent.name()) || (is_doubted && descent.cut.name() != &delegation.name) {
+                return None;
+            }
+            parent =
+                cuts.adopt(&parent, delegation, now, now.saturating_add(seconds_left.min(self.settings().max_ttl)))?;
+        }
+        let descent = self.descend(question);
+        if self.has_old_premises() && parent.revoke() || descent.lapsed.is_some() || descent.cut.stamps != parent.stamps
+        {
+            return None;
+        }
+        self.settings().cap_ttls(&mut answer);
+        answer.stamps = parent.stamps.clone();
+        self.note(|| Event::Cached(question.clone()));
+        self.store_link(question, &answer);
+        Some(answer)
+    }
+
+    pub fn share(&self, question: &Question, answer: &Answer, asked_at: Micros) {
+        let Some(fleet) = self.resolver.shared.fleet.get() else { return };
+        let is_for_all = answer.security != Security::Unchecked && answer.audience.is_none();
+        if !is_for_all || answer.is_stale || answer.ttl() == 0 || question.rtype == Rtype::RRSIG {
+            return;
+        }
+        if let Some(cuts) = self.cuts_of(question, &answer.stamps) {
+            fleet.offer(question, Parcel { answer: answer.clone(), cuts }, self.errand.settings.clone(), asked_at);
+        }
+    }
+
+    /// `None` unless each stamp is that of a current cut above the name.
+    fn cuts_of(&self, question: &Question, stamps: &Stamps) -> Option<Vec<(Delegation, u32)>> {
+        let guard = Guard::pin();
+        let with_time_left = |stamp| {
+            let cut = self.cache().cuts.above(question.name.wire(), &guard).find(|cut| cut.stamp() == Some(stamp))?;
+            let left = self.cache().leases.deadline(stamp)?.checked_sub(self.now()).filter(|left| *left > 0)?;
+            Some((cut.parent_side.clone(), left))
+        };
+        stamps.iter().map(with_time_left).collect()
+    }
+}

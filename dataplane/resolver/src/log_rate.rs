@@ -1,0 +1,22 @@
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use zonecut_cache::Seconds;
+
+use crate::limits;
+
+/// For log lines that strangers can cause at will. It holds the current second, shifted up, and the lines in it.
+#[derive(Default)]
+pub struct LogRate(AtomicU64);
+
+impl LogRate {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    pub fn allows(&self, now: Seconds) -> bool {
+        let first = u64::from(now) << 32;
+        let next = |word: u64| Some(word.max(first) + 1).filter(|next| *next <= first + limits::LOG_LINES_A_SECOND);
+        self.0.fetch_update(Relaxed, Relaxed, next).is_ok()
+    }
+}

@@ -1,0 +1,69 @@
+//! Client subnet (RFC 7871): which queries carry one, and for whom their answers are kept.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipnet::{IpNet, Ipv4Net};
+use zonecut_cache::{Cache, Cached, Cut, Guard};
+use zonecut_wire::{Message, Name, Question, Rtype};
+
+use crate::Settings;
+use crate::context::Context;
+
+/// For a client that gives none, or may not.
+pub const NO_SUBNET: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::UNSPECIFIED, 0));
+
+/// A scope is rounded up to one of these or to the subnet's own length, so a lookup has three keys to try.
+fn shorter_scopes(subnet: IpNet) -> [u8; 2] {
+    if subnet.addr().is_ipv4() { [16, 20] } else { [32, 48] }
+}
+
+fn audiences(subnet: IpNet) -> impl Iterator<Item = IpNet> {
+    let lengths = shorter_scopes(subnet).into_iter().filter(move |len| *len < subnet.prefix_len());
+    lengths.filter_map(move |len| Some(IpNet::new(subnet.addr(), len).ok()?.trunc())).chain([subnet])
+}
+
+/// Whether an address means anything to a stranger (section 11.3).
+pub fn is_routable(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(v4) => {
+            let is_shared = v4.octets()[0] == 100 && v4.octets()[1] >> 6 == 1;
+            !(v4.is_private() || v4.is_loopback() || v4.is_link_local() || v4.octets()[0] == 0 || is_shared)
+        }
+        IpAddr::V6(v6) => v6.segments()[0] >> 13 == 1,
+    }
+}
+
+/// The entries that may answer a client in `subnet`, with their audiences, whether or not they are still usable.
+pub fn entries_for<'g>(
+    cache: &'g Cache,
+    settings: &Settings,
+    (name, rtype): (&Name, Rtype),
+    subnet: IpNet,
+    guard: &'g Guard,
+) -> impl Iterator<Item = (Option<IpNet>, Cached<'g>)> {
+    let tailored = (!settings.subnet_zones.is_empty()).then(|| audiences(subnet).map(Some));
+    let audiences = [None].into_iter().chain(tailored.into_iter().flatten());
+    audiences.filter_map(move |audience| Some((audience, cache.answers.get_for(name, rtype, audience, guard)?)))
+}
+
+impl Context {
+    /// `Some` if the answer may depend on the subnet. The root and top-level zones hear of none, unless they are listed.
+    pub fn subnet_for(&self, cut: &Cut, question: &Question) -> Option<IpNet> {
+        let applies = |zone: &Name| {
+            question.name.is_at_or_below(zone)
+                && (cut.forwards() || cut.name().label_count() >= zone.label_count().clamp(1, 2))
+        };
+        let is_about_zone = matches!(question.rtype, Rtype::SOA | Rtype::NS | Rtype::DNSKEY | Rtype::DS);
+        (self.settings().subnet_zones.iter().any(applies) && !is_about_zone).then_some(self.errand.subnet)
+    }
+
+    /// Section 7.3.1. A reply without the option is for everyone, if we have sent one.
+    pub fn audience_of(&self, cut: &Cut, question: &Question, reply: &Message) -> Option<IpNet> {
+        let subnet = self.subnet_for(cut, question)?;
+        if subnet == NO_SUBNET {
+            return Some(NO_SUBNET);
+        }
+        let scope = reply.client_subnet.map(|echo| echo.scope).filter(|scope| *scope > 0)?;
+        audiences(subnet).find(|audience| audience.prefix_len() >= scope).or(Some(subnet))
+    }
+}

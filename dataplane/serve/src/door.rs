@@ -1,0 +1,134 @@
+//! What the policy does before it looks at the name, and after the reply is made: NOTIFY, EDNS options, the rate limit.
+
+use ipnet::IpNet;
+use zonecut_policy::{CookieMode, Ration};
+use zonecut_resolver::{Counter, NO_SUBNET, is_routable};
+use zonecut_wire::codes::edns;
+use zonecut_wire::{ClientSubnet, Ede, Edns, Flags, HEADER_LEN, Header, Query, Rcode, options};
+
+use crate::desk::Case;
+use crate::{Client, Content, Limit, Moment, Passage, Tap, write_reply};
+
+/// Why a query gets no further.
+enum Rebuff {
+    Error(Rcode, Option<(Ede, &'static str)>),
+    UseTcp,
+    Silence,
+}
+
+/// A reply without records, which sends the client to TCP.
+pub(crate) fn write_truncated(query: &Query<'_>, rcode: Rcode, out: &mut [u8]) -> usize {
+    let len = write_reply(query, &Content::error(rcode, None), Limit::Datagram, out);
+    set_flag(out, Flags::TC);
+    len
+}
+
+pub(crate) fn set_flag(reply: &mut [u8], flag: Flags) {
+    reply[2..4].iter_mut().zip(flag.0.to_be_bytes()).for_each(|(byte, bits)| *byte |= bits);
+}
+
+impl Moment<'_> {
+    /// The error is the length of the reply, which is 0 for silence.
+    #[inline]
+    pub(crate) fn enter<'q>(
+        &self,
+        bytes: &'q [u8],
+        client: Client,
+        out: &mut [u8],
+    ) -> Result<(Query<'q>, Case), usize> {
+        Tap::show(self.taps, self.counters, Passage::FromClient, (client.address, client.transport), bytes);
+        if let Some(len) = self.hear_notify(bytes, client, out) {
+            return Err(len);
+        }
+        let admitted = self.admit(bytes, client.address.ip(), client.limit(), out);
+        let (query, mut case) = (admitted.inspect_err(|len| self.see_off(client, &out[..*len]))?, Case::new(client));
+        let len = match self.examine(&query, bytes, &mut case) {
+            Ok(()) => return Ok((query, case)),
+            Err(Rebuff::Error(rcode, explanation)) => {
+                write_reply(&query, &Content::error(rcode, explanation), client.limit(), out)
+            }
+            Err(Rebuff::UseTcp) => write_truncated(&query, Rcode::NOERROR, out),
+            Err(Rebuff::Silence) => 0,
+        };
+        Err(self.leave(&query, &case, out, len))
+    }
+
+    #[inline]
+    fn hear_notify(&self, bytes: &[u8], client: Client, out: &mut [u8]) -> Option<usize> {
+        let primaries = self.policy.primaries.as_ref()?;
+        Header::parse(bytes).filter(|header| header.flags.only(Flags::QR | Flags::OPCODE) == Flags::NOTIFY)?;
+        let reply = primaries.hear_notify(bytes, client.address.ip())?;
+        out.get_mut(..reply.len())?.copy_from_slice(&reply);
+        Some(reply.len())
+    }
+
+    #[inline]
+    fn examine(&self, query: &Query<'_>, bytes: &[u8], case: &mut Case) -> Result<(), Rebuff> {
+        let (policy, address, is_datagram) =
+            (self.policy, case.client.address.ip(), case.client.limit() == Limit::Datagram);
+        let (mut cookie, mut their_subnet, mut wants_nsid) = (None, None, false);
+        if policy.is_active && bytes.len() > HEADER_LEN + query.question.len() + Edns::RECORD_LEN {
+            options::for_each(bytes, |code, value| match code {
+                edns::OPTION_COOKIE => cookie = cookie.or(Some(value)),
+                edns::OPTION_CLIENT_SUBNET => their_subnet = Some(value),
+                edns::OPTION_NSID => wants_nsid = true,
+                _ => {}
+            });
+        }
+        let (malformed, mut is_proven) = (|| Rebuff::Error(Rcode::FORMERR, None), !is_datagram);
+        if let Some((cookies, received)) = policy.cookies.as_ref().zip(cookie) {
+            let (fresh, is_good) = cookies.exchange(received, address, self.unix_time).ok_or_else(malformed)?;
+            options::write(&mut case.options, edns::OPTION_COOKIE, &fresh);
+            is_proven |= is_good;
+        }
+        // Counted apart, so that queries forged in a client's name cannot use up what it may ask with a cookie or by TCP.
+        let ration =
+            policy.rate_limiter.as_ref().map_or(Ration::Send, |limiter| limiter.ration(address, is_proven, self.now));
+        if ration != Ration::Send {
+            self.counters.count(Counter::QueriesLimited);
+            return Err(match ration {
+                _ if is_proven => Rebuff::Error(Rcode::REFUSED, Some((Ede::PROHIBITED, "over the rate limit"))),
+                Ration::Truncate => Rebuff::UseTcp,
+                _ => Rebuff::Silence,
+            });
+        } else if !is_proven && policy.cookies.as_ref().is_some_and(|cookies| cookies.mode == CookieMode::Require) {
+            self.counters.count(Counter::QueriesUnproven);
+            return Err(if cookie.is_some() { Rebuff::Error(Rcode::BADCOOKIE, None) } else { Rebuff::UseTcp });
+        }
+        if let Some(nsid) = policy.nsid.as_ref().filter(|_| wants_nsid) {
+            options::write(&mut case.options, edns::OPTION_NSID, nsid.as_bytes());
+        }
+        if let Some(lengths) = policy.subnet_lengths {
+            // A client may ask for less of its address to be told, but cannot name another (RFC 7871, section 7.1.1).
+            let own = lengths.network_of(address);
+            let theirs = their_subnet.map(|value| ClientSubnet::parse(value).ok_or_else(malformed)).transpose()?;
+            let len = theirs.map_or(own.prefix_len(), |theirs| theirs.source.prefix_len().min(own.prefix_len()));
+            let subnet = IpNet::new(address, len).ok().filter(|_| len > 0 && is_routable(address));
+            case.subnet = subnet.map_or(NO_SUBNET, |subnet| subnet.trunc());
+        }
+        Ok(())
+    }
+
+    /// Adds the options that the client has asked for, and returns the final length.
+    #[inline]
+    pub(crate) fn leave(&self, query: &Query<'_>, case: &Case, out: &mut [u8], mut len: usize) -> usize {
+        if len > 0 && !case.options.is_empty() {
+            let size = case.client.limit().size_for(query, out.len());
+            if len + case.options.len() > size {
+                len = write_truncated(query, Header::parse(out).unwrap_or_default().flags.rcode(), out);
+            }
+            if options::grow(&mut out[..len], case.options.len()) {
+                out[len..][..case.options.len()].copy_from_slice(&case.options);
+                len += case.options.len();
+            }
+        }
+        self.see_off(case.client, &out[..len]);
+        len
+    }
+
+    #[inline]
+    fn see_off(&self, client: Client, reply: &[u8]) {
+        self.count_reply(reply);
+        Tap::show(self.taps, self.counters, Passage::ToClient, (client.address, client.transport), reply);
+    }
+}

@@ -1,0 +1,150 @@
+//! What a query meets: the state of the server, and the checks that every query passes.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use zonecut_cache::{Cache, Cached, Seconds, Standing, Transport};
+use zonecut_dnssec::Security;
+use zonecut_policy::Policy;
+use zonecut_resolver::{Counter, Counters, Settings};
+use zonecut_wire::codes::CLASS_IN;
+use zonecut_wire::codes::edns::FLAG_DE;
+use zonecut_wire::{BadQuery, Ede, Flags, Header, Query, Rcode, Rtype};
+
+use crate::{Access, Content, Limit, Tap, write_reply};
+
+/// Answers from zones of its own, in place of the cache and the resolver.
+pub trait Authority: Send + Sync {
+    /// Returns the reply's length, which is 0 for silence.
+    fn respond(&self, moment: &Moment<'_>, query: &[u8], client: IpAddr, limit: Limit, out: &mut [u8]) -> usize;
+}
+
+/// The state of things for one batch.
+pub struct Moment<'a> {
+    pub cache: &'a Cache,
+    pub settings: &'a Settings,
+    pub access: &'a Access,
+    pub policy: &'a Policy,
+    pub taps: &'a [Arc<Tap>],
+    pub counters: &'a Counters,
+    pub authority: Option<&'a dyn Authority>,
+    pub now: Seconds,
+    /// Only if the policy has cookies.
+    pub unix_time: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Client {
+    pub address: SocketAddr,
+    pub transport: Transport,
+}
+
+impl Client {
+    #[inline]
+    pub(crate) fn limit(self) -> Limit {
+        if self.transport == Transport::Udp { Limit::Datagram } else { Limit::Stream }
+    }
+}
+
+impl Moment<'_> {
+    #[inline]
+    pub(crate) fn is_plain(&self) -> bool {
+        !self.policy.is_active && self.taps.is_empty()
+    }
+
+    /// The error is the length of the refusal, which is 0 for silence.
+    #[inline(always)]
+    pub(crate) fn admit<'q>(
+        &self,
+        bytes: &'q [u8],
+        client: IpAddr,
+        limit: Limit,
+        out: &mut [u8],
+    ) -> Result<Query<'q>, usize> {
+        match Query::parse(bytes) {
+            Ok(query) if self.access.allows(client) && objection(&query).is_none() => Ok(self.as_understood(query)),
+            _ => Err(self.turn_away(bytes, client, limit, out)),
+        }
+    }
+
+    #[cold]
+    fn turn_away(&self, bytes: &[u8], client: IpAddr, limit: Limit, out: &mut [u8]) -> usize {
+        let (query, content) = match Query::parse(bytes) {
+            Err(BadQuery::Ignore) => {
+                self.counters.count(Counter::QueriesMalformed);
+                return 0;
+            }
+            // No text, so that a forged source gets hardly more than was sent.
+            Ok(query) | Err(BadQuery::Reject(query, _)) if !self.access.allows(client) => {
+                (query, Content::error(Rcode::REFUSED, Some((Ede::PROHIBITED, ""))))
+            }
+            Err(BadQuery::Reject(query, rcode)) => (query, Content::error(rcode, None)),
+            Ok(query) => {
+                let (rcode, code, text) = objection(&query).unwrap_or((Rcode::REFUSED, Ede::OTHER, ""));
+                (query, Content::error(rcode, Some((code, text))))
+            }
+        };
+        self.counters.count(if content.rcode == Rcode::REFUSED {
+            Counter::QueriesRefused
+        } else {
+            Counter::QueriesMalformed
+        });
+        write_reply(&self.as_understood(query), &content, limit, out)
+    }
+
+    /// A reply echoes DE, which would claim that we follow DELEG.
+    #[inline]
+    fn as_understood<'q>(&self, mut query: Query<'q>) -> Query<'q> {
+        if let Some(edns) = query.edns.as_mut().filter(|_| !self.settings.deleg) {
+            edns.flags &= !FLAG_DE;
+        }
+        query
+    }
+
+    #[inline(always)]
+    pub(crate) fn may_serve(&self, cached: &Cached<'_>, query: &Query<'_>) -> bool {
+        let worst_standing = if self.settings.revalidates() { Standing::Current } else { Standing::Lapsed };
+        cached.is_alive(self.now)
+            && (cached.security() != Security::Unchecked || query.flags.has(Flags::CD))
+            && self.cache.leases.standing(cached.stamps(), self.now) <= worst_standing
+    }
+
+    #[inline(always)]
+    pub(crate) fn content<'c>(&self, cached: &Cached<'c>) -> Content<'c> {
+        Content::answer(cached.rcode(), cached.security(), cached.packed, cached.age(self.now))
+    }
+
+    /// True once for an entry, near its end.
+    #[inline(always)]
+    pub(crate) fn claims_prefetch(&self, cached: &Cached<'_>) -> bool {
+        self.settings.prefetch && cached.is_near_expiry(self.now) && cached.claim_refresh()
+    }
+
+    #[inline]
+    pub(crate) fn count_reply(&self, reply: &[u8]) {
+        let Some(Header { flags, .. }) = Header::parse(reply) else { return };
+        self.counters.count(match flags.rcode() {
+            Rcode::NOERROR => Counter::RepliesNoerror,
+            Rcode::NXDOMAIN => Counter::RepliesNxdomain,
+            Rcode::SERVFAIL => Counter::RepliesServfail,
+            _ => Counter::RepliesOther,
+        });
+        if flags.has(Flags::TC) {
+            self.counters.count(Counter::RepliesTruncated);
+        }
+    }
+}
+
+#[inline]
+fn objection(query: &Query<'_>) -> Option<(Rcode, Ede, &'static str)> {
+    match query.rtype() {
+        _ if query.class() != CLASS_IN => Some((Rcode::REFUSED, Ede::NOT_SUPPORTED, "only class IN is served")),
+        // Without RD a client could see what others have asked for.
+        _ if !query.flags.has(Flags::RD) => {
+            Some((Rcode::REFUSED, Ede::NOT_AUTHORITATIVE, "recursion was not asked for"))
+        }
+        Rtype::AXFR | Rtype::IXFR => Some((Rcode::REFUSED, Ede::NOT_SUPPORTED, "there are no zones to transfer")),
+        Rtype(0 | 128..=254) | Rtype::OPT => Some((Rcode::NOTIMP, Ede::NOT_SUPPORTED, "this is no type of data")),
+        _ => None,
+    }
+}

@@ -1,0 +1,28 @@
+//! Version 2 of the PROXY protocol, by which a load balancer says whose query it passes on.
+
+use std::net::SocketAddr;
+
+use ppp::v2::{Addresses, Command, Header};
+use zonecut_policy::Prefixes;
+
+use crate::Client;
+
+/// The part of a header that ends with the length of the rest.
+pub const FIXED_LEN: usize = 16;
+
+/// The real client, and what follows the header. `None` if there is no sound header.
+pub fn read(proxy: Client, bytes: &[u8]) -> Option<(Client, &[u8])> {
+    let header = Header::try_from(bytes).ok()?;
+    let address = match (header.command, header.addresses) {
+        (Command::Proxy, Addresses::IPv4(v4)) => SocketAddr::new(v4.source_address.into(), v4.source_port),
+        (Command::Proxy, Addresses::IPv6(v6)) => SocketAddr::new(v6.source_address.to_canonical(), v6.source_port),
+        _ => proxy.address,
+    };
+    Some((Client { address, ..proxy }, &bytes[header.len()..]))
+}
+
+/// Each datagram from a listed proxy must have a header, and no one else's is looked at.
+#[inline]
+pub(crate) fn unwrap<'b>(proxies: &Prefixes<()>, sender: Client, bytes: &'b [u8]) -> Option<(Client, &'b [u8])> {
+    if proxies.contains(sender.address.ip()) { read(sender, bytes) } else { Some((sender, bytes)) }
+}

@@ -1,0 +1,268 @@
+//! Replies that are ours: local records, the actions of lists, rebinding protection and DNS64 (RFC 6147).
+
+use std::net::IpAddr;
+
+use zonecut_cache::{Answer, Packed, Stamps, Transport};
+use zonecut_dnssec::Security;
+use zonecut_policy::{Action, Finding};
+use zonecut_resolver::{Counter, limits};
+use zonecut_wire::{Ede, Flags, Header, Message, Name, Question, RRset, Rcode, RdataList, Rtype, rdata, reverse_name};
+
+use crate::desk::{Desk, Detour, Step};
+use crate::door::{set_flag, write_truncated};
+use crate::screen::{Ruling, answer_section};
+use crate::{Content, write_reply};
+
+/// Short, so that a name works again soon after it has left a list.
+const DENIAL_TTL: u32 = 60;
+/// RFC 6147, section 5.1.7, for when no SOA says otherwise.
+const DNS64_TTL: u32 = 600;
+
+/// Lets clients cache a denial of ours.
+fn soa(name: &Name) -> RRset {
+    let numbers = [1, 3600, 1200, 604_800, DENIAL_TTL].map(u32::to_be_bytes);
+    RRset::new(
+        name.clone(),
+        Rtype::SOA,
+        DENIAL_TTL,
+        &[b"\x07invalid\0\x06nobody\x07invalid\0", numbers.as_flattened()].concat(),
+    )
+}
+
+fn select(rrsets: &[RRset], rtype: Rtype) -> Option<&RRset> {
+    rrsets.iter().find(|rrset| rrset.is(rtype) || rrset.is(Rtype::CNAME) || rtype == Rtype::ANY)
+}
+
+impl<'d> Desk<'d> {
+    fn question(&self) -> Question {
+        Question { name: Name::from_wire(self.name).unwrap_or_else(Name::root), rtype: self.query.rtype() }
+    }
+
+    fn detour(&mut self) -> &mut Detour {
+        let question = self.question();
+        self.case.detour.get_or_insert(Box::new(Detour {
+            question,
+            aliases: Vec::new(),
+            explanation: None,
+            without_ipv6: None,
+        }))
+    }
+
+    #[inline]
+    fn local(&self, name: &[u8]) -> Option<Finding<'d>> {
+        self.view.local.find(name).or_else(|| self.moment.policy.local.find(name))
+    }
+
+    #[inline]
+    pub fn answer_without_resolving(&mut self) -> Option<Step> {
+        if !self.moment.policy.is_active {
+            return None;
+        } else if self.local(self.name).is_some() {
+            self.moment.counters.count(Counter::QueriesLocal);
+            self.case.is_ruled = true;
+            return Some(self.follow());
+        } else if let Some(step) = self.rule_for_question().and_then(|ruling| self.apply(&ruling, 0)) {
+            return Some(step);
+        }
+        let dns64 = self.view.dns64.filter(|_| self.query.rtype() == Rtype::PTR)?;
+        let target = reverse_name(dns64.extract_from_reverse(&self.question().name)?.into());
+        Some(self.follow_alias(RRset::new(self.question().name, Rtype::CNAME, DNS64_TTL, target.wire())))
+    }
+
+    /// Looks over the reply in `out`.
+    #[inline]
+    pub fn review(&mut self, len: usize) -> Step {
+        if !self.moment.policy.is_active {
+            return Step::Done(len);
+        } else if !self.case.is_ruled {
+            let reply = &self.out[..len];
+            if let Some(ruling) = self.rule_for_reply(reply) {
+                if let Some(step) = self.apply(&ruling, len) {
+                    return step;
+                }
+            } else if self.view.stops_rebinding
+                && self.moment.policy.rebinding.forbids(self.name, self.addresses(reply))
+            {
+                return self.stop_rebinding();
+            }
+        }
+        if self.view.dns64.is_some() && self.query.rtype() == Rtype::AAAA {
+            return self.consider_dns64(len);
+        }
+        Step::Done(len)
+    }
+
+    #[cold]
+    fn stop_rebinding(&mut self) -> Step {
+        let name = self.question().name;
+        self.report("rebinding protection", &name, false);
+        self.case.detour = None;
+        self.detour().explanation = Some((Ede::BLOCKED, "a public name has a private address".into()));
+        Step::Done(self.write(Rcode::NOERROR, Vec::new(), vec![soa(&name)]))
+    }
+
+    /// `None` if the query goes on as if there were no rule. `len` is that of the reply so far.
+    #[cold]
+    fn apply(&mut self, Ruling { list, action, link, name }: &Ruling<'_>, len: usize) -> Option<Step> {
+        self.case.is_ruled = true;
+        let (transport, rtype) = (self.case.client.transport, self.query.rtype());
+        match *action {
+            Action::TCP_ONLY if transport == Transport::Udp => {
+                return Some(Step::Done(write_truncated(self.query, Rcode::NOERROR, self.out)));
+            }
+            Action::PASSTHRU | Action::TCP_ONLY => return None,
+            // HTTP and QUIC have a stream for each query, which needs some reply.
+            Action::DROP if matches!(transport, Transport::Udp | Transport::Tcp | Transport::Dot) => {
+                return Some(Step::Done(0));
+            }
+            _ => {}
+        }
+        let mut aliases = Message::parse(&self.out[..len]).map(|reply| reply.answer).unwrap_or_default();
+        let ends = (1..).zip(&aliases).filter(|(_, rrset)| rrset.is(Rtype::CNAME)).map(|(end, _)| end);
+        aliases.truncate(ends.take(*link).last().unwrap_or(0));
+        let (question, explanation) = (Question::new(name, rtype), Some((list.reason, list.name.clone())));
+        self.case.detour = Some(Box::new(Detour { question, aliases, explanation, without_ipv6: None }));
+        let records = list.rules.records(*action, name);
+        let len = match (select(&records, rtype), *action) {
+            (Some(alias), _) if alias.is(Rtype::CNAME) => {
+                // `*.garden` stands for the name with `garden` appended.
+                let target = alias
+                    .targets()
+                    .next()
+                    .filter(Name::is_wildcard)
+                    .map(|target| name.rebase(&Name::root(), &target.parent()));
+                match target {
+                    Some(None) => self.write(Rcode::YXDOMAIN, Vec::new(), Vec::new()),
+                    Some(Some(target)) => {
+                        return Some(self.follow_alias(RRset::new(
+                            name.clone(),
+                            Rtype::CNAME,
+                            alias.ttl,
+                            target.wire(),
+                        )));
+                    }
+                    None => return Some(self.follow_alias(alias.clone())),
+                }
+            }
+            (Some(data), _) => self.write(Rcode::NOERROR, vec![data.clone()], Vec::new()),
+            (None, Action::REFUSE | Action::DROP) => self.write(Rcode::REFUSED, Vec::new(), Vec::new()),
+            (None, Action::NXDOMAIN) => self.write(Rcode::NXDOMAIN, Vec::new(), vec![soa(name)]),
+            (None, _) => self.write(Rcode::NOERROR, Vec::new(), vec![soa(name)]),
+        };
+        Some(Step::Done(len))
+    }
+
+    fn follow_alias(&mut self, alias: RRset) -> Step {
+        let (detour, target) = (self.detour(), alias.targets().next());
+        match target {
+            Some(_) if detour.aliases.len() >= limits::CNAMES => {
+                self.take_detour(&Content::error(Rcode::SERVFAIL, Some((Ede::OTHER, "local aliases form a loop"))))
+            }
+            Some(target) if !matches!(detour.question.rtype, Rtype::CNAME | Rtype::ANY) => {
+                detour.question.name = target;
+                detour.aliases.push(alias);
+                self.follow()
+            }
+            _ => self.arrive(Rcode::NOERROR, vec![alias], Vec::new()),
+        }
+    }
+
+    /// Answers the detour's question from local records, if they have its name.
+    #[cold]
+    fn follow(&mut self) -> Step {
+        let Question { name, rtype } = self.detour().question.clone();
+        let Some(Finding { rrsets, soa: own_soa }) = self.local(name.wire()) else { return Step::Ask };
+        let step = match rrsets
+            .and_then(|rrsets| select(rrsets, rtype))
+            .map(|rrset| RRset { name: name.clone(), ..rrset.clone() })
+        {
+            Some(alias) if alias.is(Rtype::CNAME) => self.follow_alias(alias),
+            Some(data) => self.arrive(Rcode::NOERROR, vec![data], Vec::new()),
+            None => {
+                let mut soa = own_soa.cloned().unwrap_or_else(|| soa(&name));
+                soa.ttl = soa.data.first().and_then(rdata::soa_minimum).unwrap_or(0).min(soa.ttl);
+                self.arrive(if rrsets.is_some() { Rcode::NOERROR } else { Rcode::NXDOMAIN }, Vec::new(), vec![soa])
+            }
+        };
+        if matches!(step, Step::Done(1..)) && name.wire() == self.name {
+            set_flag(self.out, Flags::AA);
+        }
+        step
+    }
+
+    #[cold]
+    pub fn take_detour(&mut self, content: &Content<'_>) -> Step {
+        let detour = self.detour();
+        match content.records.and_then(|records| records.unpack(&detour.question, content.age)) {
+            Some((records, authority)) => self.arrive(content.rcode, records, authority),
+            None if detour.without_ipv6.is_some() => self.arrive(content.rcode, Vec::new(), Vec::new()),
+            None => Step::Done(write_reply(self.query, content, self.case.client.limit(), self.out)),
+        }
+    }
+
+    fn arrive(&mut self, rcode: Rcode, mut records: Vec<RRset>, authority: Vec<RRset>) -> Step {
+        let dns64 = self.view.dns64;
+        if let Some((reply, longest)) = &self.detour().without_ipv6 {
+            let v4 = records.pop_if(|last| last.is(Rtype::A));
+            let v6 = v4.iter().flat_map(RRset::addresses).filter_map(|address| match address {
+                IpAddr::V4(v4) => Some(dns64?.embed(v4)?.octets()),
+                IpAddr::V6(_) => None,
+            });
+            let data: RdataList = v6.collect::<Vec<_>>().iter().map(|octets| &octets[..]).collect();
+            let Some(v4) = v4.filter(|_| !data.is_empty()) else {
+                let reply = reply.clone();
+                self.out[..reply.len()].copy_from_slice(&reply);
+                return Step::Done(reply.len());
+            };
+            records.push(RRset { rtype: Rtype::AAAA, ttl: v4.ttl.min(*longest), data, ..v4 });
+            self.moment.counters.count(Counter::AnswersDns64);
+        }
+        let len = self.write(rcode, records, authority);
+        self.review(len)
+    }
+
+    /// None of it is signed, as a client could not validate it anyway.
+    fn write(&mut self, rcode: Rcode, records: Vec<RRset>, mut authority: Vec<RRset>) -> usize {
+        let (question, limit) = (self.question(), self.case.client.limit());
+        let records = self.detour().aliases.iter().cloned().chain(records).collect();
+        authority.retain(|rrset| rrset.is(Rtype::SOA));
+        let mut answer = Answer { authority, ..Answer::new(records, Security::INSECURE, Stamps::default()) };
+        answer.rrsets_mut().for_each(|rrset| rrset.signatures = RdataList::default());
+        let packed = Packed::new(&question, &answer);
+        let explanation = self
+            .case
+            .detour
+            .as_ref()
+            .and_then(|detour| detour.explanation.as_ref())
+            .map(|(code, text)| (*code, &**text));
+        write_reply(
+            self.query,
+            &Content { explanation, ..Content::answer(rcode, answer.security, packed.view(), 0) },
+            limit,
+            self.out,
+        )
+    }
+
+    fn consider_dns64(&mut self, len: usize) -> Step {
+        let reply = &self.out[..len];
+        let flags = Header::parse(reply).unwrap_or_default().flags;
+        let mut addresses = answer_section(reply)
+            .filter(|record| record.rtype == Rtype::AAAA)
+            .filter_map(|record| rdata::address(record.data()));
+        let validates_itself = self.query.flags.has(Flags::CD) && self.query.wants_dnssec();
+        if addresses.any(|address| address.to_canonical().is_ipv6()) || flags.has(Flags::TC) || validates_itself {
+            return Step::Done(len);
+        }
+        drop(addresses);
+        let message = Message::parse(reply).unwrap_or_default();
+        // Some servers fail on AAAA alone (section 5.1.2). But what is bogus stays so.
+        let is_hopeless = self.case.is_bogus || !matches!(message.rcode, Rcode::NOERROR | Rcode::SERVFAIL);
+        let (reply, detour) = (reply.to_vec(), self.detour());
+        if is_hopeless || detour.without_ipv6.is_some() {
+            return Step::Done(len);
+        }
+        let longest = message.authority.iter().find(|rrset| rrset.is(Rtype::SOA)).map_or(DNS64_TTL, |soa| soa.ttl);
+        (detour.question.rtype, detour.without_ipv6) = (Rtype::A, Some((reply, longest)));
+        self.follow()
+    }
+}

@@ -1,0 +1,49 @@
+//! The EDNS options of a message that is already written.
+
+use crate::codes::edns::OPTION_PADDING;
+use crate::{Edns, Rtype, records};
+
+/// The block sizes of RFC 8467.
+pub const QUERY_BLOCK: usize = 128;
+pub const REPLY_BLOCK: usize = 468;
+pub const OPTION_HEADER_LEN: usize = 4;
+
+pub fn for_each<'a>(message: &'a [u8], mut visit: impl FnMut(u16, &'a [u8])) {
+    for record in records(message).filter(|record| record.rtype == Rtype::OPT) {
+        _ = Edns::parse(&record, &mut visit);
+    }
+}
+
+pub fn write(out: &mut impl Extend<u8>, code: u16, value: &[u8]) {
+    let header = [code, value.len() as u16].map(u16::to_be_bytes);
+    out.extend(header.as_flattened().iter().chain(value).copied());
+}
+
+/// Makes the OPT record that ends `message` take in the `added` bytes that will follow it. False if there is none.
+pub fn grow(message: &mut [u8], added: usize) -> bool {
+    let opt = records(message).last().filter(|record| record.rtype == Rtype::OPT && record.rdata.end == message.len());
+    let Some(data) = opt.map(|record| record.rdata).filter(|data| data.end + added <= u16::MAX.into()) else {
+        return false;
+    };
+    message[data.start - 2..data.start].copy_from_slice(&((data.len() + added) as u16).to_be_bytes());
+    true
+}
+
+/// Does nothing unless the message ends with an OPT record and has the room.
+pub fn append(message: &mut Vec<u8>, code: u16, value: &[u8]) {
+    if grow(message, OPTION_HEADER_LEN + value.len()) {
+        write(message, code, value);
+    }
+}
+
+pub fn is_padded(message: &[u8]) -> bool {
+    let mut is_found = false;
+    for_each(message, |option, _| is_found |= option == OPTION_PADDING);
+    is_found
+}
+
+/// Fills the message up to a multiple of `block` (RFC 7830).
+pub fn pad(message: &mut Vec<u8>, block: usize) {
+    let len = message.len() + OPTION_HEADER_LEN;
+    append(message, OPTION_PADDING, &[0; REPLY_BLOCK][..len.next_multiple_of(block) - len]);
+}

@@ -1,0 +1,40 @@
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+/// The value of the client subnet option (RFC 7871, section 6).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClientSubnet {
+    pub source: IpNet,
+    /// How many bits of the address the answer depends on.
+    pub scope: u8,
+}
+
+impl ClientSubnet {
+    pub fn parse(value: &[u8]) -> Option<Self> {
+        let (&[0, family, prefix, scope], bytes) = value.split_first_chunk()? else { return None };
+        let mut octets = [0; 16];
+        octets
+            .get_mut(..usize::from(prefix).div_ceil(8))
+            .filter(|room| room.len() == bytes.len())?
+            .copy_from_slice(bytes);
+        let address = match family {
+            1 => IpAddr::from(*octets.first_chunk::<4>()?),
+            2 => IpAddr::from(octets),
+            _ => return None,
+        };
+        let source = IpNet::new(address, prefix).ok()?;
+        (source == source.trunc()).then_some(Self { source, scope })
+    }
+
+    pub fn to_bytes(self) -> smallvec::SmallVec<[u8; 20]> {
+        let prefix = self.source.prefix_len();
+        let mut value = smallvec::smallvec![0, if self.source.addr().is_ipv4() { 1 } else { 2 }, prefix, self.scope];
+        match self.source.network() {
+            IpAddr::V4(v4) => value.extend(v4.octets()),
+            IpAddr::V6(v6) => value.extend(v6.octets()),
+        }
+        value.truncate(4 + usize::from(prefix).div_ceil(8));
+        value
+    }
+}
