@@ -54,7 +54,7 @@ fn read(file: &Path, queries: &mut Vec<Vec<u8>>) -> Result<(), PcapError> {
     Ok(())
 }
 
-pub(crate) fn read_queries(file: &Path) -> Result<Vec<Vec<u8>>, FileError> {
+pub fn read_queries(file: &Path) -> Result<Vec<Vec<u8>>, FileError> {
     let mut queries = Vec::new();
     match read(file, &mut queries) {
         Ok(()) if queries.is_empty() => return Err(FileError::new(file, None, "holds no DNS query over UDP")),

@@ -13,9 +13,11 @@ mod sender;
 mod trial;
 mod workload;
 
+pub use capture::read_queries as read_capture;
 pub use options::Options;
 use report::Report;
 use workload::Workload;
+pub use workload::read_queries;
 
 pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 

@@ -31,7 +31,7 @@ fn query(name: &Name, rtype: Rtype, wants_dnssec: bool) -> Vec<u8> {
 }
 
 /// A line without a type asks for A.
-fn read_queries(file: &Path, wants_dnssec: bool) -> std::result::Result<Vec<Vec<u8>>, FileError> {
+pub fn read_queries(file: &Path, wants_dnssec: bool) -> std::result::Result<Vec<Vec<u8>>, FileError> {
     let (bytes, mut queries) = (text::read(file)?, Vec::new());
     for (number, line) in (1..).zip(String::from_utf8_lossy(&bytes).lines()) {
         let here = |cause: String| FileError::new(file, number, cause);

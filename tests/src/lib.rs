@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod hostile;
 mod mock;
 mod network;
 pub mod real;
@@ -11,6 +12,7 @@ mod world;
 mod zone;
 
 pub use client::{Reply, query};
+pub use hostile::Hostile;
 pub use mock::Mock;
 pub use network::{Offer, Sent, Verdict};
 pub use signer::{Chain, Key, Signer, Signing};

@@ -66,25 +66,31 @@ impl World {
     pub fn with_cache(chain: Option<Chain>, seed: u64, cache_bytes: usize) -> Self {
         let pool = LocalPool::new();
         let network = Network::new(seed, START_TIME, pool.spawner());
-        let hints = vec![Server::new(name(&format!("ns{}", Tree::ROOT)), [Tree::address(Tree::ROOT).into()])];
         let settings =
             Settings { query_loopback: true, ipv6: false, prefetch: false, serve_stale: false, ..Settings::default() };
-        let shared = Arc::new(Shared::new(Cache::new(cache_bytes, Delegation::root(hints)), settings));
-        let [resolver, control] = [(); 2].map(|()| Resolver::new(shared.clone(), network.clone(), Arc::default()));
-        let (tree, control_counters, buffer) =
-            (Tree::new(chain, START_TIME), control.counters.clone(), vec![0; MAX_REPLY]);
-        let (server, awaits_anchor) = (zonecut_serve::Server::default(), chain.is_some());
+        let [resolver, control] = resolvers(&network, settings, cache_bytes);
         Self {
-            tree,
+            tree: Tree::new(chain, START_TIME),
             pool,
             network,
             resolver,
+            control_counters: control.counters.clone(),
             idle_control: Some(control),
-            control_counters,
-            server,
-            buffer,
-            awaits_anchor,
+            server: zonecut_serve::Server::default(),
+            buffer: vec![0; MAX_REPLY],
+            awaits_anchor: chain.is_some(),
         }
+    }
+
+    /// A new resolver, network and clock, with the same settings and zones, which need not be signed again.
+    pub fn restart(&mut self, cache_bytes: usize) {
+        self.pool = LocalPool::new();
+        let network = Network::new(1, START_TIME, self.pool.spawner());
+        network.zones.swap(&self.network.zones);
+        let [resolver, control] =
+            resolvers(&network, Settings::clone(&self.resolver.shared.settings.load()), cache_bytes);
+        (self.network, self.resolver) = (network, resolver);
+        (self.control_counters, self.idle_control) = (control.counters.clone(), Some(control));
     }
 
     pub fn cache(&self) -> &Cache {
@@ -252,6 +258,13 @@ impl World {
     pub fn sent_to(&mut self, host: Host) -> Vec<String> {
         self.sent().iter().filter(|sent| sent.host == host).map(|sent| sent.question.to_string()).collect()
     }
+}
+
+/// A worker's and the control thread's.
+fn resolvers(network: &Rc<Network>, settings: Settings, cache_bytes: usize) -> [Rc<Resolver>; 2] {
+    let hints = vec![Server::new(name(&format!("ns{}", Tree::ROOT)), [Tree::address(Tree::ROOT).into()])];
+    let shared = Arc::new(Shared::new(Cache::new(cache_bytes, Delegation::root(hints)), settings));
+    [(); 2].map(|()| Resolver::new(shared.clone(), network.clone(), Arc::default()))
 }
 
 fn with_moment<T>(resolver: &Resolver, now: Micros, serve: impl FnOnce(&Moment<'_>) -> T) -> T {

@@ -20,5 +20,5 @@ pub use check::{Finding, check};
 pub use derive::{add_wildcard, derive_ideleg, derive_ns};
 pub use keys::{Algorithm, SigningKey};
 pub use root_copy::RootCopy;
-pub use sign::{Denials, sign};
+pub use sign::{Denials, sign, sign_rrset};
 pub use zone::Zone;

@@ -155,7 +155,7 @@ fn sign_nodes(
 }
 
 /// Entry points sign the keys, and the other keys the rest. An algorithm with only one kind uses it for both.
-fn sign_rrset(rrset: &mut RRset, keys: &[SigningKey], valid: &Range<u32>) -> io::Result<()> {
+pub fn sign_rrset(rrset: &mut RRset, keys: &[SigningKey], valid: &Range<u32>) -> io::Result<()> {
     let is_for_keys = matches!(rrset.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY);
     let is_meant = |key: &SigningKey| key.dnskey().has(Dnskey::ENTRY_POINT) == is_for_keys;
     for key in keys {

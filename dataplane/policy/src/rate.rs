@@ -1,15 +1,11 @@
-//! Counts for each network and second, in a table of fixed size.
+//! How much each network may have in a second.
 
-use std::hash::{BuildHasher, Hash};
+use std::hash::Hash;
 use std::net::IpAddr;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
-use foldhash::quality::RandomState;
+use zonecut_table::Rates;
 
 use crate::PrefixLengths;
-
-const COUNT_MASK: u64 = (1 << 24) - 1;
 
 #[derive(PartialEq, Eq)]
 pub enum Ration {
@@ -20,37 +16,25 @@ pub enum Ration {
 }
 
 pub struct RateLimiter {
-    replies_a_second: u64,
+    replies_a_second: u32,
     prefixes: PrefixLengths,
-    /// A hash of the second and the kind of reply, and below it the count. A collision only makes it start again.
-    buckets: Box<[AtomicU64]>,
-    hasher: RandomState,
+    rates: Rates,
 }
 
 impl RateLimiter {
     /// 0 is no limit.
     pub fn new(replies_a_second: u32, prefixes: PrefixLengths, buckets: usize) -> Self {
-        Self {
-            replies_a_second: replies_a_second.into(),
-            prefixes,
-            buckets: (0..buckets).map(|_| AtomicU64::new(0)).collect(),
-            hasher: RandomState::default(),
-        }
+        Self { replies_a_second, prefixes, rates: Rates::new(buckets) }
     }
 
-    /// Counts like replies to one network. Of two racing counts one may be lost.
+    /// Counts like replies to one network.
     pub fn ration(&self, client: IpAddr, likeness: impl Hash, now: u32) -> Ration {
         if self.replies_a_second == 0 {
             return Ration::Send;
         }
-        let hash = self.hasher.hash_one((self.prefixes.network_of(client), likeness, now));
-        let bucket = &self.buckets[hash as usize % self.buckets.len()];
-        let held = bucket.load(Relaxed);
-        let count = if held & !COUNT_MASK == hash & !COUNT_MASK { (held & COUNT_MASK) + 1 } else { 1 }.min(COUNT_MASK);
-        bucket.store(hash & !COUNT_MASK | count, Relaxed);
-        match count {
-            _ if count <= self.replies_a_second => Ration::Send,
-            _ if count % 2 == 0 => Ration::Truncate,
+        match self.rates.count((self.prefixes.network_of(client), likeness), now) {
+            count if count <= self.replies_a_second => Ration::Send,
+            count if count % 2 == 0 => Ration::Truncate,
             _ => Ration::Drop,
         }
     }

@@ -40,6 +40,8 @@ pub enum Fault {
     WrongCase,
     #[error("not asked, as too many queries are open")]
     Overloaded,
+    #[error("not asked, as the zone is over its rate limit")]
+    Rationed,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -87,7 +89,9 @@ impl Failure {
     pub fn code(&self) -> Ede {
         match &self.cause {
             Cause::Server(Fault::Malformed(_)) => Ede::INVALID_DATA,
-            Cause::Server(Fault::Overloaded) | Cause::Loop | Cause::Limit(_) | Cause::Sentinel => Ede::OTHER,
+            Cause::Server(Fault::Overloaded | Fault::Rationed) | Cause::Loop | Cause::Limit(_) | Cause::Sentinel => {
+                Ede::OTHER
+            }
             Cause::Server(_) | Cause::NoAddress | Cause::NoServer => Ede::NO_REACHABLE_AUTHORITY,
             Cause::Downgrade | Cause::Unconfirmed => Ede::NO_REACHABLE_AUTHORITY,
             Cause::Bogus(bogus) => bogus.code(),

@@ -56,6 +56,8 @@ pub(crate) struct Inquiry<'a> {
     question: &'a Question,
     need: Need,
     pub subnet: Option<IpNet>,
+    /// Set where the name is a client's choice, and so may be one of a flood.
+    pub is_rationed: bool,
     has_asked_local_root: bool,
     roster: Roster,
     pass: Option<Pass>,
@@ -79,6 +81,7 @@ impl<'a> Inquiry<'a> {
             question,
             need,
             subnet: None,
+            is_rationed: false,
             has_asked_local_root: !cut.name().is_root(),
             roster: Roster::new(context, cut, need != Need::ChildCheck),
             pass: Pass::request(&context.resolver, cut.name()),
@@ -183,6 +186,12 @@ impl<'a> Inquiry<'a> {
     }
 
     fn send(&mut self, index: usize) -> Option<Micros> {
+        if self.is_rationed && !self.context.take_ration(self.cut, self.question) {
+            self.context.count(Counter::UpstreamWithheld);
+            self.fail(Cause::Server(Fault::Rationed).at(self.cut.name()));
+            self.sends = limits::SENDS;
+            return None;
+        }
         let candidate = &mut self.roster.candidates[index];
         let attempt = candidate.next_attempt(self.context.settings().randomize_case);
         let flags = self.context.flags_for(self.cut, self.question);

@@ -97,6 +97,7 @@ impl Context {
         let hurried = is_shortened.then(|| context.within(limits::LINGER));
         let need = if is_shortened { Need::Optional } else { Need::Essential };
         let mut inquiry = Inquiry::new(hurried.as_ref().unwrap_or(&context), cut, asked, need);
+        inquiry.is_rationed = true;
         inquiry.subnet = self.subnet_for(cut, asked).filter(|subnet| !is_shortened && *subnet != NO_SUBNET);
         if context.must_await_child(cut) {
             let confirmed = join(inquiry.start(), Box::pin(context.confirm_child(cut))).await.1?;
@@ -111,6 +112,7 @@ impl Context {
             .flatten();
         let digest = async |heard: &Heard| match &heard.kind {
             Kind::Referral(child) => {
+                context.return_ration(cut, heard.sent_at);
                 Box::pin(context.follow(cut, child, heard, early.as_ref())).await.map(Step::Descend)
             }
             _ => {

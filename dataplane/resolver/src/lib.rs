@@ -29,6 +29,7 @@ mod minimise;
 mod ns2;
 mod premises;
 mod presence;
+mod ration;
 mod recall;
 mod referral;
 mod renewal;

@@ -88,6 +88,13 @@ pub const LAME_SECONDS: u32 = 60;
 /// For this long an encrypted transport that has failed is tried only when all else fails too.
 pub const FAILED_OFFER_SECONDS: u32 = 900;
 
+// All workers together.
+
+/// Queries a second to one zone, by default. Few zones get as many from a whole country, as what is popular is cached.
+pub const ZONE_RATE: u32 = 5000;
+/// 32 kB. A million queries a second to other zones would raise a zone's limit by 250.
+pub const ZONE_RATE_BUCKETS: usize = 4096;
+
 // One worker.
 
 /// Open queries to one zone, or to one address. At 100 ms each that allows 20,000 a second.

@@ -109,7 +109,8 @@ impl Context {
 
     /// RFC 9520: the time doubles while the failure lasts.
     pub fn remember_failure(&self, question: &Question, failure: &Failure, began: Micros) {
-        let is_ours = matches!(failure.cause, Cause::Remembered { .. } | Cause::Server(Fault::Overloaded));
+        let is_ours =
+            matches!(failure.cause, Cause::Remembered { .. } | Cause::Server(Fault::Overloaded | Fault::Rationed));
         if is_ours || self.errand.is_background || self.has_old_premises() {
             return;
         }

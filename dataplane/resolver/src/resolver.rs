@@ -8,7 +8,7 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam_queue::ArrayQueue;
 use futures_util::task::AtomicWaker;
 use ipnet::IpNet;
-use zonecut_cache::{Answer, Cache};
+use zonecut_cache::{Answer, Cache, Rates};
 use zonecut_wire::{Message, Question};
 
 use crate::context::{Context, Errand};
@@ -30,6 +30,7 @@ pub struct Shared {
     pub(crate) jobs: ArrayQueue<Job>,
     pub(crate) control: AtomicWaker,
     pub(crate) log_rate: LogRate,
+    pub(crate) zone_rates: Rates,
     pub local_root: ArcSwapOption<Arc<dyn LocalRoot>>,
     pub fleet: OnceLock<Arc<dyn Fleet>>,
     /// For the threads that have none of their own.
@@ -44,6 +45,7 @@ impl Shared {
             jobs: ArrayQueue::new(limits::QUEUED_JOBS),
             control: AtomicWaker::new(),
             log_rate: LogRate::default(),
+            zone_rates: Rates::new(limits::ZONE_RATE_BUCKETS),
             local_root: ArcSwapOption::empty(),
             fleet: OnceLock::new(),
             counters: Arc::default(),

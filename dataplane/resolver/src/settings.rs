@@ -45,6 +45,8 @@ pub struct Settings {
     pub qname_minimisation: bool,
     pub randomize_case: bool,
     pub special_use_names: bool,
+    /// Queries a second to one zone. 0 is no limit.
+    pub zone_rate_limit: u32,
     /// With none, nothing is validated.
     pub anchors: Anchors,
     pub aggressive_nsec: bool,
@@ -75,6 +77,7 @@ impl Default for Settings {
             qname_minimisation: true,
             randomize_case: false,
             special_use_names: true,
+            zone_rate_limit: crate::limits::ZONE_RATE,
             anchors: Anchors::default(),
             aggressive_nsec: true,
             ideleg: IdelegMode::AfterReferral,

@@ -4,6 +4,7 @@
 mod entry;
 mod eviction;
 mod index;
+mod rates;
 mod shard;
 mod sync;
 
@@ -15,6 +16,7 @@ use foldhash::quality::RandomState;
 pub use entry::{Item, Value};
 pub use eviction::Usage;
 use index::SharedIndex;
+pub use rates::Rates;
 use shard::{NewEntry, Shard};
 pub use sync::Guard;
 use sync::Mutex;

@@ -169,6 +169,7 @@ fn settings(source: &Source, file: &schema::File) -> Result<Settings, FileError>
         qname_minimisation: resolver.qname_minimisation.unwrap_or(default.qname_minimisation),
         randomize_case: resolver.randomize_case.unwrap_or(default.randomize_case),
         special_use_names: resolver.special_use_names.unwrap_or(default.special_use_names),
+        zone_rate_limit: resolver.zone_rate_limit.unwrap_or(default.zone_rate_limit),
         anchors,
         aggressive_nsec: dnssec.aggressive_nsec.unwrap_or(default.aggressive_nsec),
         ideleg: delegation.ideleg.map_or(default.ideleg, |mode| mode.0),

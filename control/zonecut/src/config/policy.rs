@@ -27,8 +27,8 @@ const PRIVATE_NETWORKS: [&str; 10] = [
     "fc00::/7",
     "fe80::/10",
 ];
-/// 8 MiB. With more clients than this in one second, counts start again often and the limit loosens.
-const RATE_BUCKETS: usize = 1 << 20;
+/// 2 MiB. For each time that the second's queries would fill them, a network may have one more than its limit.
+const RATE_BUCKETS: usize = 1 << 18;
 /// So that a reply without records still fits 512 bytes.
 const LONGEST_NSID: usize = 128;
 

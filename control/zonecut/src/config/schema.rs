@@ -80,6 +80,7 @@ tables! {
         qname_minimisation: Option<bool>,
         randomize_case: Option<bool>,
         special_use_names: Option<bool>,
+        zone_rate_limit: Option<u32>,
     }
     Dnssec {
         validate: Option<bool>,

@@ -17,11 +17,12 @@ const SWITCHES: [(&str, &str); 8] = [
     ("serve-expired", "cache.serve-stale"),
     ("log-local-actions", "policy.log"),
 ];
-const NUMBERS: [(&str, &str); 7] = [
+const NUMBERS: [(&str, &str); 8] = [
     ("num-threads", "server.workers"),
     ("cache-min-ttl", "cache.min-ttl"),
     ("cache-max-ttl", "cache.max-ttl"),
     ("cache-max-negative-ttl", "cache.max-negative-ttl"),
+    ("ratelimit", "resolver.zone-rate-limit"),
     ("ip-ratelimit", "rate-limit.queries"),
     ("max-client-subnet-ipv4", "client-subnet.ipv4-prefix"),
     ("max-client-subnet-ipv6", "client-subnet.ipv6-prefix"),

@@ -1,0 +1,67 @@
+//! Counts for each key and second, in a table of fixed size.
+
+use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use foldhash::quality::RandomState;
+
+// From the low end, a bucket has the count (24 bits), a tag of the key (24) and the second (16).
+const COUNT: u64 = (1 << 24) - 1;
+const SECOND_SHIFT: u32 = 48;
+
+/// Keys that share a bucket wear down each other's counts, so a crowd of rare keys cannot hide a frequent one.
+pub struct Rates {
+    buckets: Box<[AtomicU64]>,
+    hasher: RandomState,
+}
+
+impl Rates {
+    pub fn new(buckets: usize) -> Self {
+        Self { buckets: (0..buckets).map(|_| AtomicU64::new(0)).collect(), hasher: RandomState::default() }
+    }
+
+    /// The key's bucket, and the word that it has there with a count of 0.
+    #[inline]
+    fn place(&self, key: impl Hash, now: u32) -> (&AtomicU64, u64) {
+        let hash = self.hasher.hash_one((key, now));
+        (&self.buckets[hash as usize % self.buckets.len()], u64::from(now) << SECOND_SHIFT | hash >> 16 & !COUNT)
+    }
+
+    /// Adds one, and returns the count in this second. It may be too low, but not too high.
+    #[inline]
+    pub fn count(&self, key: impl Hash, now: u32) -> u32 {
+        let (bucket, own) = self.place(key, now);
+        let next = |held: u64| match held & COUNT {
+            count if held & !COUNT == own => own | (count + 1).min(COUNT),
+            2.. if held >> SECOND_SHIFT == own >> SECOND_SHIFT => held - 1,
+            _ => own | 1,
+        };
+        let (Ok(held) | Err(held)) = bucket.fetch_update(Relaxed, Relaxed, |held| Some(next(held)));
+        if held & !COUNT == own { (next(held) & COUNT) as u32 } else { 1 }
+    }
+
+    /// Takes one back, if the second `then` still lasts.
+    pub fn uncount(&self, key: impl Hash, then: u32) {
+        let (bucket, own) = self.place(key, then);
+        _ = bucket.fetch_update(Relaxed, Relaxed, |held| (held & !COUNT == own && held != own).then(|| held - 1));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frequent_key_keeps_most_of_its_count_in_a_crowd_and_starts_again_each_second() {
+        let rates = Rates::new(64);
+        for other in 1..10_000 {
+            rates.count(0, 5);
+            assert!(rates.count(other, 5) <= 2);
+        }
+        let count = rates.count(0, 5);
+        rates.uncount(0, 5);
+        assert!((9500..=10_000).contains(&count) && rates.count(0, 5) == count);
+        assert_eq!(rates.count(0, 6), 1);
+    }
+}

@@ -1,0 +1,40 @@
+//! Every other file that an operator gives us. The first byte says as what it is read.
+
+use zonecut::config::{Config, Role};
+use zonecut_authority::SigningKey;
+
+use crate::{may_name_a_path, scratch_file};
+
+const NAMING_CONFIGS: [&str; 9] = [
+    "list = [{ name = 'a', file = 'data' }]",
+    "list = [{ name = 'a', file = 'data', rpz = 'rpz' }]",
+    "local.hosts = ['data']",
+    "local.files = ['data']",
+    "resolver.root-hints = 'data'",
+    "dnssec.trust-anchors = 'data'",
+    "dnssec.anchor-state = 'data'",
+    "cookies = { mode = 'answer', secret-file = 'data' }",
+    "list = [{ name = 'a', file = 'copy', rpz = 'rpz', primaries = ['127.0.0.1'], tsig-key = 'data' }]",
+];
+const PUBLIC_KEY: &str = "example. DNSKEY 257 3 15 l02Woi0iS8Aa25FQkUd9RMzZHJpBoRQwAQEX1SxZJA4=";
+
+pub fn files(bytes: &[u8]) {
+    let Some((kind, contents)) = bytes.split_first() else { return };
+    let file = scratch_file("data", contents);
+    match kind {
+        b'p' => drop(zonecut_bench::read_capture(&file)),
+        b'q' => drop(zonecut_bench::read_queries(&file, true)),
+        b'k' => {
+            scratch_file("key.private", contents);
+            _ = SigningKey::read(&scratch_file("key.key", PUBLIC_KEY));
+        }
+        _ if may_name_a_path(contents) => {}
+        b'c' => drop(Config::load(Some(&file), &Role::Resolver)),
+        b'u' => drop(zonecut::import::run(&file)),
+        b'0'..=b'8' => {
+            let config = scratch_file("config", NAMING_CONFIGS[usize::from(kind - b'0')]);
+            _ = Config::load(Some(&config), &Role::Resolver);
+        }
+        _ => {}
+    }
+}

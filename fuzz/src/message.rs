@@ -1,0 +1,52 @@
+//! A server's reply, and each record in it.
+
+use zonecut_authority::master::{self, Style};
+use zonecut_cache::{Answer, Packed, Stamps};
+use zonecut_dnssec::records::{Dnskey, Ds, Nsec, Nsec3, Rrsig};
+use zonecut_dnssec::{KeySet, Security, signed_data};
+use zonecut_wire::{Message, Name, Params, RRset, Rtype, Svcb, options, rdata, records};
+
+pub fn message(bytes: &[u8]) {
+    records(bytes).for_each(|record| drop((record.owner(), record.expanded_data())));
+    options::for_each(bytes, |_, _| {});
+    options::pad(&mut bytes.to_vec(), options::REPLY_BLOCK);
+    let Ok(message) = Message::parse(bytes) else { return };
+    let sections = |message: &Message| [&message.answer, &message.authority, &message.additional].map(Vec::clone);
+    let written = message.to_bytes();
+    if written.len() <= u16::MAX.into() {
+        assert_eq!(sections(&Message::parse(&written).expect("what we write can be read")), sections(&message));
+    }
+    sections(&message).iter().flatten().for_each(read_rrset);
+    if let Some(question) = &message.question {
+        let answer = Answer {
+            authority: message.authority,
+            ..Answer::new(message.answer, Security::INSECURE, Stamps::default())
+        };
+        let packed = Packed::new(question, &answer);
+        _ = (packed.view().unpack(question, 1), packed.view().copy_to(&mut [0; 1232], false, 1));
+    }
+}
+
+fn read_rrset(rrset: &RRset) {
+    assert_eq!(rrset.name.to_string().parse::<Name>().as_ref(), Ok(&rrset.name));
+    _ = Nsec::parse(rrset).map(|record| record.types.has(Rtype::IDELEG));
+    _ = Nsec3::parse(rrset).map(|record| record.types.is_delegation());
+    Rrsig::all(rrset).for_each(|signature| {
+        drop((signature.wildcard_encloser(&rrset.name), signed_data(rrset, &rrset.name, &signature)))
+    });
+    for data in rrset.data.iter() {
+        _ = (Ds::parse(data).map(|ds| ds.has_whole_digest()), rdata::canonical(rrset.rtype, data));
+        _ = Svcb::parse(data).map(|service| (service.port(), service.hints().count()));
+        _ = Params::parse(data).map(|params| params.mandatory_keys().count());
+        if let Some(key) = Dnskey::parse(data).filter(|_| rrset.rtype == Rtype::DNSKEY) {
+            _ = KeySet::entry_points(rrset, &[&key.to_ds(&rrset.name)[..]].into_iter().collect());
+        }
+        // A transferred zone is kept as this text, so reading it must give the record again.
+        let text = master::typed_data(rrset.rtype, data, Style::Generic);
+        let read =
+            master::rrsets(&format!(". 0 IN {text}"), &Name::root()).unwrap_or_else(|error| panic!("{text}: {error}"));
+        let again = read[0].data.first().or(read[0].signatures.first()).unwrap_or_default();
+        assert_eq!(rdata::canonical(rrset.rtype, again), rdata::canonical(rrset.rtype, data), "{text}");
+        assert!(master::typed_data(rrset.rtype, data, Style::Named).bytes().all(|byte| (b' '..=b'~').contains(&byte)));
+    }
+}

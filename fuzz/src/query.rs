@@ -1,0 +1,79 @@
+//! A client's bytes: as a frame for AF_XDP, and as a query with and without a policy, from a proxy and from anyone.
+
+use std::net::Ipv4Addr;
+
+use zonecut::config::{Config, Role};
+use zonecut_cache::{Answer, Cache, Stamps, Transport};
+use zonecut_dnssec::Security;
+use zonecut_io::{Datagram, MAX_REPLY, Peer};
+use zonecut_policy::Policy;
+use zonecut_resolver::Counters;
+use zonecut_serve::{Access, Authority, Client, Miss, Moment, Resolved, Server};
+use zonecut_wire::{Message, Question, RRset, Rtype};
+
+use crate::{frame, scratch_file};
+
+const CONFIG: &str = "server = { nsid = 'one', proxies = ['127.0.0.2'] }\ncookies.mode = 'answer'\n\
+    client-subnet.zones = ['example']\npolicy = { dns64 = '64:ff9b::/96', stop-rebinding = true }\n\
+    local = { zones = ['lan'], records = ['*.lan CNAME a.example', 'b.lan CNAME b.lan', 'c.lan A 10.0.0.1'] }\n\
+    list = [{ name = 'a', names = ['ads'] }, { name = 'b', names = ['b'], action = 'cname *.garden' }]";
+
+thread_local! {
+    static STATE: (Config, Policy, Cache) = {
+        let config = Config::load(Some(&scratch_file("query.toml", CONFIG)), &Role::Resolver).expect("a sound config");
+        let (policy, cache) = (config.policy.clone().finish(), Cache::new(1 << 20, config.root.clone()));
+        (config, policy, cache)
+    };
+}
+
+pub fn query(bytes: &[u8]) {
+    if let Some(parsed) = frame::parse(bytes) {
+        let mut reply = bytes[..parsed.layout.payload + parsed.payload_len].to_vec();
+        frame::turn_round(&mut reply, parsed.layout);
+    }
+    STATE.with(|(_, policy, _)| {
+        for (policy, sender) in [(&Policy::default(), 1), (policy, 1), (policy, 2)] {
+            serve(bytes, policy, None, sender);
+        }
+    });
+}
+
+/// Whatever the resolver is asked, it has an IPv4 address and nothing else.
+fn resolved(question: &Question) -> Resolved {
+    let records =
+        (question.rtype == Rtype::A).then(|| RRset::new(question.name.clone(), Rtype::A, 60, &[192, 0, 2, 1]));
+    Resolved::new(question, Ok(Answer::new(Vec::from_iter(records), Security::INSECURE, Stamps::default())))
+}
+
+/// Checks that the reply, if there is one, is well formed.
+pub(crate) fn serve(bytes: &[u8], policy: &Policy, authority: Option<&dyn Authority>, sender: u8) {
+    STATE.with(|(config, _, cache)| {
+        let (access, counters) = (&Access::new(&config.allow), &Counters::default());
+        let moment = Moment {
+            cache,
+            settings: &config.settings,
+            access,
+            policy,
+            taps: &[],
+            counters,
+            authority,
+            now: 1,
+            unix_time: 1,
+        };
+        let check = |mut miss: Option<Miss>, mut len: usize, out: &mut [u8]| {
+            while let Some(Miss { subject, asker: Some(asker) }) = miss {
+                let served = asker.conclude(&moment, &resolved(&subject.question), out);
+                (miss, len) = (served.miss, served.reply_len);
+            }
+            assert!(len == 0 || Message::parse(&out[..len]).is_ok(), "{:?}", &out[..len]);
+        };
+        let (mut server, mut out, mut miss) = (Server::default(), [0; MAX_REPLY], None);
+        let peer = Peer { address: (Ipv4Addr::new(127, 0, 0, sender), 1000).into(), local: None, listener: 0 };
+        let mut batch = [Datagram { query: bytes, peer, reply: &mut out, reply_len: 0 }];
+        server.serve_batch(&moment, &mut batch, |missed, _| miss = Some(missed));
+        check(miss, batch[0].reply_len, &mut out);
+        let served =
+            server.serve_one(&moment, bytes, Client { address: peer.address, transport: Transport::Tcp }, &mut out);
+        check(served.miss, served.reply_len, &mut out);
+    });
+}

@@ -1,0 +1,34 @@
+//! Snapshots and shared entries. The input is sealed first, as no fuzzer would get past a checksum.
+
+use std::io::Cursor;
+
+use zonecut_cache::{Cache, Delegation};
+use zonecut_dnssec::Seal;
+use zonecut_resolver::{Settings, Shared};
+use zonecut_store::fleet::Codec;
+use zonecut_store::snapshot::{self, Instant};
+
+const MAGIC: &[u8] = b"zonecut snapshot\n";
+const SEPARATOR: &[u8] = b"|||";
+const END_BLOCK: &[u8] = &[3];
+/// Soon after the seeds were written.
+const AT: Instant = Instant { now: 86_400, unix_time: 1_798_174_300 };
+
+pub fn stored(mut bytes: &[u8]) {
+    _ = Codec::new(b"secret").decode("key", &Seal::new(b"secret").close(b"key", bytes.into()), AT.unix_time);
+    _ = snapshot::verify(Cursor::new([MAGIC, bytes].concat()));
+
+    let blocks = std::iter::from_fn(|| {
+        let len = bytes.windows(SEPARATOR.len()).position(|window| window == SEPARATOR)?;
+        bytes.split_off(..len + SEPARATOR.len()).map(|block| &block[..len])
+    });
+    let mut file = [MAGIC, &1u32.to_be_bytes()].concat();
+    for (number, block) in (0u64..).zip(blocks.chain([END_BLOCK])) {
+        let sealed = Seal::new(MAGIC).close(&number.to_be_bytes(), block.into());
+        file.extend((sealed.len() as u32).to_be_bytes().into_iter().chain(sealed));
+    }
+    let shared = Shared::new(Cache::new(1 << 20, Delegation::root(Vec::new())), Settings::default());
+    let restored = snapshot::restore(Cursor::new(file), &shared, AT);
+    let held = shared.cache.answers.living(AT.now, |_| true).count();
+    assert!(held <= restored.map_or(0, |contents| contents.answers), "a snapshot that fails leaves nothing behind");
+}

@@ -1,0 +1,43 @@
+//! A master file, which is then checked, served, built and written.
+
+use zonecut_authority::master::{self, Style};
+use zonecut_authority::{Catalog, Zone, add_wildcard, check, derive_ideleg, derive_ns};
+use zonecut_policy::Policy;
+use zonecut_wire::{Message, Name, Question};
+
+use crate::{may_name_a_path, query, scratch_file};
+
+const QUESTIONS: usize = 6;
+
+pub fn zone(bytes: &[u8]) {
+    if may_name_a_path(bytes) {
+        return;
+    }
+    let (file, origin) = (scratch_file("zone", bytes), "example".parse::<Name>().expect("a name"));
+    let read = || Zone::read(&file, Some(&origin), &|| ());
+    let (Ok(mut built), Ok(served)) = (read(), read()) else { return };
+    _ = (check(&served), served.check_digest(None, 0));
+
+    let (catalog, mut questions) = (Catalog::new(vec![served], 0), Vec::new());
+    _ = master::read(&file, &origin, &mut |record| {
+        questions.extend(
+            record.name.child(b"x").into_iter().chain([record.name]).map(|name| Question { name, rtype: record.rtype }),
+        );
+        Ok(())
+    });
+    for question in questions.into_iter().rev().take(QUESTIONS) {
+        let asked = Message { question: Some(question), ..zonecut_tests::query(".") };
+        query::serve(&asked.to_bytes(), &Policy::default(), Some(&catalog), 1);
+    }
+
+    _ = (derive_ns(&mut built), derive_ideleg(&mut built), add_wildcard(&mut built));
+    let text_of = |zone: &Zone| {
+        let mut text = Vec::new();
+        zone.write(&mut text, Style::Named, &|| ())
+            .map(|()| String::from_utf8_lossy(&text).into_owned())
+            .expect("memory takes it")
+    };
+    let text = text_of(&built);
+    let again = Zone::read(&scratch_file("zone", &text), Some(&origin), &|| ());
+    assert_eq!(again.unwrap_or_else(|error| panic!("{error} in {text}")).name_count(), built.name_count(), "{text}");
+}
