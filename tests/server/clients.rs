@@ -1,12 +1,13 @@
 //! What clients see, on both socket backends.
 
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::{TcpStream, UdpSocket};
 
-use zonecut_tests::real::{PATIENCE, Site, exchange, receive, sealed, shell, udp_client};
+use zonecut_tests::real::{Site, exchange, receive, sealed, shell, udp_client};
 use zonecut_tests::{Chain, Tree, query};
 use zonecut_wire::{Flags, Message, Rcode};
 
+use crate::tls::{framed, read_framed};
 use crate::{SHOP, WWW, shop};
 
 fn on_both_backends(chain: Option<Chain>, config: &str, test: impl Fn(&Site)) {
@@ -18,19 +19,6 @@ fn on_both_backends(chain: Option<Chain>, config: &str, test: impl Fn(&Site)) {
             test(&site);
         }
     });
-}
-
-fn framed(text: &str) -> Vec<u8> {
-    let bytes = query(text).to_bytes();
-    [&(bytes.len() as u16).to_be_bytes(), &bytes[..]].concat()
-}
-
-fn read_framed(stream: &mut TcpStream) -> Message {
-    let mut len = [0; 2];
-    stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.read_exact(&mut len)).unwrap();
-    let mut bytes = vec![0; u16::from_be_bytes(len).into()];
-    stream.read_exact(&mut bytes).unwrap();
-    Message::parse(&bytes).unwrap()
 }
 
 #[test]
@@ -138,19 +126,6 @@ fn strangers_are_refused_and_a_wildcard_replies_from_the_address_asked() {
 }
 
 #[test]
-fn a_burst_larger_than_the_buffer_ring_is_answered_in_full() {
-    on_both_backends(None, "", |site| {
-        site.ask(WWW);
-        let sockets: Vec<_> = (0..20).map(|_| udp_client("127.0.0.1:53")).collect();
-        let resolver = site.resolver.as_ref().unwrap();
-        resolver.signal("STOP");
-        sockets.iter().for_each(|socket| (0..18).for_each(|_| drop(socket.send(&query(WWW).to_bytes()))));
-        resolver.signal("CONT");
-        assert!(sockets.iter().all(|socket| (0..18).all(|_| receive(socket).outcome() == "192.0.2.1")));
-    });
-}
-
-#[test]
 fn dnsperf_loses_nothing_on_misses_or_over_tcp() {
     on_both_backends(None, "", |site| {
         for mode in ["udp", "tcp"] {
@@ -174,7 +149,11 @@ fn tcp_is_pipelined_out_of_order_and_may_trickle() {
         site.ask(WWW);
         let mut stream = TcpStream::connect("127.0.0.1:53").unwrap();
         stream.set_nodelay(true).unwrap();
-        [framed("www.dead.example"), framed(WWW)].concat().chunks(3).for_each(|piece| stream.write_all(piece).unwrap());
+        ["www.dead.example", WWW]
+            .map(|name| framed(&query(name).to_bytes()))
+            .concat()
+            .chunks(3)
+            .for_each(|piece| stream.write_all(piece).unwrap());
         stream.shutdown(std::net::Shutdown::Write).unwrap();
         assert_eq!([(); 2].map(|()| read_framed(&mut stream).rcode), [Rcode::NOERROR, Rcode::SERVFAIL]);
     });

@@ -1,5 +1,7 @@
 //! Certificates from openssl, and the TLS settings of the tests' own clients and servers.
 
+use std::io::Read;
+use std::net::TcpStream;
 use std::sync::Arc;
 
 use rustls::crypto::aws_lc_rs::default_provider;
@@ -7,6 +9,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use zonecut_tests::real::{PATIENCE, Site};
+use zonecut_wire::Message;
 
 /// Writes `STEM.pem`, with the authority's `ca.pem` behind it, and `STEM.key`.
 pub fn issue(site: &Site, stem: &str, host: &str) {
@@ -54,4 +57,12 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> T {
 
 pub fn framed(message: &[u8]) -> Vec<u8> {
     [&(message.len() as u16).to_be_bytes(), message].concat()
+}
+
+pub fn read_framed(stream: &mut TcpStream) -> Message {
+    let mut len = [0; 2];
+    stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.read_exact(&mut len)).unwrap();
+    let mut bytes = vec![0; u16::from_be_bytes(len).into()];
+    stream.read_exact(&mut bytes).unwrap();
+    Message::parse(&bytes).unwrap()
 }

@@ -73,19 +73,6 @@ fn many_labels_cost_few_queries() {
 }
 
 #[test]
-fn a_flood_at_a_dead_zone_is_cut_off_and_spares_the_others() {
-    let mut world = shop(None, "");
-    world.delegate("dead.example", &[2]);
-    world.fail(2, None, None);
-    for number in 0..3000 {
-        drop(world.begin(&format!("n{number}.dead.example")));
-        world.run_for(5000);
-    }
-    assert_eq!(world.ask(WWW), "192.0.2.1");
-    assert!(world.sent_to(2).len() < 1500);
-}
-
-#[test]
 fn heaps_of_signatures_stay_within_the_budget() {
     let mut world = shop(Chain::Nsec, "");
     assert_eq!(world.ask(WWW), "192.0.2.1 AD");

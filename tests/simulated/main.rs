@@ -1,8 +1,10 @@
 //! The resolver in the simulated internet. Unless a test says otherwise, an address ends in the host that gave it.
 
+mod attacks;
 mod denials;
 mod dnssec;
 mod encryption;
+mod floods;
 mod ideleg;
 mod iteration;
 mod limits;

@@ -9,7 +9,7 @@ use std::process::{Child, Command, Output};
 use std::time::{Duration, Instant, SystemTime};
 
 use tempfile::TempDir;
-use zonecut_wire::{Message, Name};
+use zonecut_wire::{Message, Name, RRset};
 
 use crate::signer::generic_text;
 use crate::{Chain, Host, Reply, Tree, query};
@@ -119,7 +119,13 @@ impl Site {
 
     /// Starts NSD anew for each host whose zones have changed.
     pub fn publish(&mut self) {
-        for (host, zone, rrsets) in self.tree.publish() {
+        self.publish_with(|_, _, _| {});
+    }
+
+    /// `tamper` gets each copy after it has been signed.
+    pub fn publish_with(&mut self, mut tamper: impl FnMut(Host, &Name, &mut Vec<RRset>)) {
+        for (host, zone, mut rrsets) in self.tree.publish() {
+            tamper(host, &zone, &mut rrsets);
             let (zones, process) = self.servers.entry(host).or_default();
             *process = None;
             zones.insert(zone, generic_text(&rrsets));

@@ -6,6 +6,10 @@ use std::time::Duration;
 
 /// For each thread. Beyond it, a new connection displaces one that has been quiet.
 pub const CLIENT_CONNECTIONS: usize = 16_384;
+/// For each thread, in open streams and in replies that clients have not taken. Beyond it, those who hold most go.
+pub const HELD_BYTES: usize = 32 << 20;
+/// What an open HTTP or QUIC stream counts as, with its request.
+pub const STREAM_BYTES: usize = 4096;
 pub const HANDSHAKE: Duration = Duration::from_secs(10);
 /// With this many QUIC handshakes under way, a new client must first show that its address is its own.
 pub const UNPROVEN_HANDSHAKES: usize = 128;
@@ -37,6 +41,8 @@ pub const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 pub const SERVER_CONNECTIONS: usize = 1024;
 /// Exchanges under way, on all connections together. One over plain TCP has a connection to itself.
 pub const SERVER_EXCHANGES: usize = 4096;
+/// Large replies on their way to the workers. Over plain TCP the next one stays in its socket until there is room.
+pub const SERVER_REPLY_BYTES: usize = 8 << 20;
 pub const SERVER_HANDSHAKE: Duration = Duration::from_secs(3);
 pub const SERVER_IDLE: Duration = Duration::from_secs(20);
 /// A connection that has been asked and has said nothing for this long is taken for dead.

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+use crate::bulk::Bulk;
 use crate::{Micros, limits};
 
 #[derive(Clone, Copy)]
@@ -15,14 +16,18 @@ pub(crate) enum Cost {
     Nsec3Hash,
 }
 
-#[derive(Default)]
 pub(crate) struct Budget {
+    pub bulk: Bulk,
     /// Background work is counted apart, so that it cannot use up what the client's answer needs.
     spent: [[AtomicU32; 6]; 2],
     fleet_wait: AtomicU64,
 }
 
 impl Budget {
+    pub fn new(bulk: Bulk) -> Self {
+        Self { bulk, spent: Default::default(), fleet_wait: AtomicU64::new(0) }
+    }
+
     fn spent(&self, cost: Cost, is_background: bool) -> u32 {
         self.spent[usize::from(is_background)][cost as usize].load(Relaxed)
     }

@@ -40,7 +40,7 @@ pub(crate) struct Errand {
 }
 
 impl Errand {
-    pub fn new(request: Request, settings: Arc<Settings>, now: Micros) -> Self {
+    pub fn new(request: Request, settings: Arc<Settings>, budget: Budget, now: Micros) -> Self {
         Self {
             settings,
             deadline: now + limits::PATIENCE,
@@ -49,7 +49,7 @@ impl Errand {
             is_background: false,
             subnet: request.subnet,
             depth: 0,
-            budget: Arc::default(),
+            budget: Arc::new(budget),
             frames: None,
             trace: request.trace,
         }

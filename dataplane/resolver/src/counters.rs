@@ -88,6 +88,7 @@ counters! {
     DnstapWritten = "dnstap_written": "Messages written to dnstap",
     DnstapDropped = "dnstap_dropped": "Messages that dnstap had no room for",
     AcceptsFailed = "accepts_failed": "Connections that could not be accepted",
+    ConnectionsDisplaced = "connections_displaced": "Connections that were closed to make room",
     RingBuffersExhausted = "ring_buffers_exhausted": "Times that a ring's receive buffers ran out",
     RingOverflows = "ring_overflows": "Times that a ring's completion queue was full",
     ClockJumps = "clock_jumps": "Jumps of the wall clock",

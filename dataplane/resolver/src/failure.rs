@@ -42,6 +42,15 @@ pub enum Fault {
     Overloaded,
     #[error("not asked, as the zone is over its rate limit")]
     Rationed,
+    #[error("its reply is large, and too many large ones are being worked on")]
+    NoRoom,
+}
+
+impl Fault {
+    /// It comes from our own load, and says nothing about the server.
+    pub(crate) fn is_ours(self) -> bool {
+        matches!(self, Self::Overloaded | Self::Rationed | Self::NoRoom)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -89,9 +98,8 @@ impl Failure {
     pub fn code(&self) -> Ede {
         match &self.cause {
             Cause::Server(Fault::Malformed(_)) => Ede::INVALID_DATA,
-            Cause::Server(Fault::Overloaded | Fault::Rationed) | Cause::Loop | Cause::Limit(_) | Cause::Sentinel => {
-                Ede::OTHER
-            }
+            Cause::Server(fault) if fault.is_ours() => Ede::OTHER,
+            Cause::Loop | Cause::Limit(_) | Cause::Sentinel => Ede::OTHER,
             Cause::Server(_) | Cause::NoAddress | Cause::NoServer => Ede::NO_REACHABLE_AUTHORITY,
             Cause::Downgrade | Cause::Unconfirmed => Ede::NO_REACHABLE_AUTHORITY,
             Cause::Bogus(bogus) => bogus.code(),

@@ -256,6 +256,7 @@ impl<'a> Inquiry<'a> {
         self.awaited.take_if(|(awaited, _)| *awaited == candidate);
         self.sent.retain(|sent| sent.candidate != candidate || landing.reply.is_err());
         let outcome = landing.reply.and_then(|message| {
+            self.context.budget().bulk.admit(&message).then_some(()).ok_or(Fault::NoRoom)?;
             let kind = reply::classify_from(&message, self.cut, self.question, self.context.settings())?;
             Ok(Heard { message, kind, server, sent_at: landing.sent_at })
         });
@@ -306,6 +307,11 @@ impl<'a> Inquiry<'a> {
             Fault::Rcode(Rcode::REFUSED) if self.subnet.take().is_some() => true,
             // That is how a sound resolver reports another's fault.
             Fault::Rcode(Rcode::SERVFAIL) if self.cut.forwards() => false,
+            // The other servers would send as much.
+            Fault::NoRoom => {
+                self.sends = limits::SENDS;
+                false
+            }
             Fault::NoEdns => !std::mem::replace(&mut self.roster.candidates[index].health.lacks_edns, true),
             Fault::Unreachable | Fault::BadCertificate | Fault::Truncated
                 if attempt.endpoint.transport.is_encrypted() =>

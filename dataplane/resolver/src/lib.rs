@@ -6,6 +6,7 @@
 
 mod aliases;
 mod budget;
+mod bulk;
 mod candidate;
 mod chain;
 mod child;

@@ -102,6 +102,10 @@ pub const OPEN_QUERIES: u32 = 2048;
 /// The cap once nothing has come back for `STALL`, so that a flood aimed at a dead zone ends at once.
 pub const OPEN_QUERIES_WHEN_STALLED: u32 = 64;
 pub const STALL: Micros = SECOND;
+/// A referral to 13 servers with glue and signatures stays below this, even when it is unpacked.
+pub const ORDINARY_REPLY_BYTES: usize = 8 << 10;
+/// All larger replies that open queries have had. Beyond it, further ones are turned down.
+pub const LARGE_REPLY_BYTES: usize = 8 << 20;
 
 // Failures (RFC 9520) and stale answers (RFC 8767).
 

@@ -11,7 +11,7 @@ use zonecut_wire::{Ede, Name, Question, Rcode, Rtype};
 use crate::chain::open_end;
 use crate::context::Context;
 use crate::trace::Event;
-use crate::{Cause, Failure, Fault, Micros, entries_for, limits, special};
+use crate::{Cause, Failure, Micros, entries_for, limits, special};
 
 /// These types live beside a CNAME or on the other side of a cut, so a cached CNAME does not stand for them.
 pub(crate) fn is_replaced_by_cname(rtype: Rtype) -> bool {
@@ -109,8 +109,10 @@ impl Context {
 
     /// RFC 9520: the time doubles while the failure lasts.
     pub fn remember_failure(&self, question: &Question, failure: &Failure, began: Micros) {
-        let is_ours =
-            matches!(failure.cause, Cause::Remembered { .. } | Cause::Server(Fault::Overloaded | Fault::Rationed));
+        let is_ours = match failure.cause {
+            Cause::Server(fault) => fault.is_ours(),
+            ref cause => matches!(cause, Cause::Remembered { .. }),
+        };
         if is_ours || self.errand.is_background || self.has_old_premises() {
             return;
         }

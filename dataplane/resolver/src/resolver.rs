@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
@@ -11,6 +12,8 @@ use ipnet::IpNet;
 use zonecut_cache::{Answer, Cache, Rates};
 use zonecut_wire::{Message, Question};
 
+use crate::budget::Budget;
+use crate::bulk::Bulk;
 use crate::context::{Context, Errand};
 use crate::exchange::Flights;
 use crate::gates::Gates;
@@ -79,18 +82,20 @@ pub struct Resolver {
     pub(crate) runtime: Rc<dyn Runtime>,
     pub(crate) flights: Flights,
     pub(crate) gates: Gates,
+    bulk_bytes: Arc<AtomicUsize>,
     /// When any server last replied.
     pub(crate) last_reply: Cell<Micros>,
 }
 
 impl Resolver {
     pub fn new(shared: Arc<Shared>, runtime: Rc<dyn Runtime>, counters: Arc<Counters>) -> Rc<Self> {
-        let (flights, gates) = Default::default();
-        Rc::new(Self { shared, counters, runtime, flights, gates, last_reply: Cell::new(0) })
+        let (flights, gates, bulk_bytes) = Default::default();
+        Rc::new(Self { shared, counters, runtime, flights, gates, bulk_bytes, last_reply: Cell::new(0) })
     }
 
     pub(crate) fn begin(self: &Rc<Self>, request: Request) -> Context {
-        Context::new(self.clone(), Errand::new(request, self.shared.settings.load_full(), self.runtime.now()))
+        let budget = Budget::new(Bulk::new(self.bulk_bytes.clone()));
+        Context::new(self.clone(), Errand::new(request, self.shared.settings.load_full(), budget, self.runtime.now()))
     }
 
     pub async fn resolve(self: &Rc<Self>, question: &Question, request: Request) -> Result<Answer, Box<Failure>> {

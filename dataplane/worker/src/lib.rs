@@ -2,6 +2,7 @@
 //! The control thread is a worker without listeners.
 #![forbid(unsafe_code)]
 
+mod backlog;
 mod clock;
 mod executor;
 mod mailbox;

@@ -1,7 +1,6 @@
 //! The loop: sockets first, then timers and mail, then a short slice of resolutions.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::io;
 use std::os::fd::AsFd;
 use std::rc::Rc;
@@ -13,6 +12,7 @@ use zonecut_io::Io;
 use zonecut_resolver::{Counter, Micros, Resolver};
 use zonecut_serve::{Miss, Resolved, Server, Subject};
 
+use crate::backlog::Backlog;
 use crate::mailbox::Letter;
 use crate::pending::{Admission, Pending, Waiter};
 use crate::runtime::WorkerRuntime;
@@ -31,8 +31,8 @@ pub struct Worker {
     commons: Arc<Commons>,
     runtime: Rc<WorkerRuntime>,
     pending: RefCell<Pending>,
-    /// Those of the pending questions that have no task yet, and when they came.
-    unstarted: RefCell<VecDeque<(Subject, Micros)>>,
+    /// Those of the pending questions that have no task yet.
+    unstarted: RefCell<Backlog>,
     is_draining: Cell<bool>,
     prefetches: Cell<usize>,
 }
@@ -161,19 +161,21 @@ impl Worker {
 
     fn admit(self: &Rc<Self>, subject: Subject, waiter: Waiter) {
         let admission = self.pending.borrow_mut().admit(&subject, waiter);
-        match admission {
-            Admission::Joined => {}
-            Admission::Refused(waiter) => {
-                self.resolver.counters.count(Counter::QueriesShed);
-                self.reply([waiter], Resolved::overloaded());
-            }
-            Admission::First => self.unstarted.borrow_mut().push_back((subject, self.runtime.timers.now.get())),
-        }
+        let shed = match admission {
+            Admission::Joined => return,
+            Admission::Refused(waiter) => [waiter].into(),
+            Admission::First => match self.unstarted.borrow_mut().push(subject, self.runtime.timers.now.get()) {
+                Ok(()) => return,
+                Err(subject) => self.pending.borrow_mut().release(&subject),
+            },
+        };
+        self.resolver.counters.count(Counter::QueriesShed);
+        self.reply(shed, Resolved::overloaded());
     }
 
     /// False if no question is waiting.
     fn start_next(self: &Rc<Self>) -> bool {
-        let Some((subject, since)) = self.unstarted.borrow_mut().pop_front() else { return false };
+        let Some((subject, since)) = self.unstarted.borrow_mut().pop() else { return false };
         let worker = self.clone();
         self.spawn(async move {
             let outcome = worker.resolver.resolve(&subject.question, subject.request(false)).await;

@@ -8,9 +8,10 @@ use domain::dep::octseq::Parser;
 use domain::rdata::ZoneRecordData;
 use time::OffsetDateTime;
 use zonecut_dnssec::records::Rrsig;
-use zonecut_wire::{Name, RRset, Rtype};
+use zonecut_wire::{Name, RRset, Rtype, rdata};
 
 use super::svcb;
+use super::tokens::Tokens;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Style {
@@ -38,13 +39,21 @@ pub fn typed_data(rtype: Rtype, data: &[u8], style: Style) -> String {
         Rtype::DELEG | Rtype::DELEGPARAM => {
             svcb::print_params(data, svcb::DELEG_KEYS).map(|text| text.trim_start().into())
         }
-        Rtype::RRSIG => signature_text(data),
-        _ => standard_text(rtype, data),
+        Rtype::A | Rtype::AAAA => rdata::address(data).map(|address| address.to_string()),
+        Rtype::RRSIG => signature_text(data).filter(|text| reads_back(rtype, text, data)),
+        _ => standard_text(rtype, data).filter(|text| reads_back(rtype, text, data)),
     };
     match text.filter(|text| !text.is_empty()) {
         Some(text) => format!("{rtype} {text}"),
         None => format!(r"TYPE{} \# {} {}", rtype.0, data.len(), HEXLOWER.encode(data)),
     }
+}
+
+/// A type's own form cannot hold all data, such as bytes after the last field.
+fn reads_back(rtype: Rtype, text: &str, data: &[u8]) -> bool {
+    let entry = Tokens::new(text.as_bytes()).next_entry().ok().flatten();
+    let read = entry.and_then(|entry| super::data::parse(rtype, &entry.words, &Name::root()).ok());
+    read.is_some_and(|read| rdata::canonical(rtype, &read) == rdata::canonical(rtype, data))
 }
 
 /// NSD reads the times only as dates, and other servers know the drafts' types only by number.

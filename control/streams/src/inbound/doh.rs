@@ -79,5 +79,5 @@ pub(super) async fn respond(session: &Session, request: &Parts, body: &mut impl 
             *response.status_mut() = *status;
         }
     }
-    (response, reply.unwrap_or_default().into())
+    (response, Bytes::from_owner(session.hold_reply(reply.unwrap_or_default())))
 }

@@ -51,10 +51,22 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, sessi
             idle.as_mut().reset(Instant::now() + limits::IDLE);
             is_ending |= !session.is_allowed();
         }
-        if !out.is_empty() {
-            timeout(limits::WRITE, async { stream.write_all(&out).await.and(stream.flush().await) }).await??;
+        while !out.is_empty() {
+            let (_hold, mut meanwhile) = (session.hold(out.capacity()), Vec::new());
+            // Replies that come during a slow write are taken too, so that they count as held.
+            tokio::select! {
+                biased;
+                written = timeout(limits::WRITE, async { stream.write_all(&out).await.and(stream.flush().await) }) => written??,
+                never = async {
+                    while let Some(reply) = open.next().await {
+                        meanwhile.push(session.hold_reply(reply));
+                    }
+                    std::future::pending().await
+                } => never,
+            }
             out.clear();
             out.shrink_to(RESTING_BYTES);
+            meanwhile.iter().for_each(|held| append(&mut out, &held.reply));
         }
         let has_room = open.len() < limits::OPEN_QUERIES;
         if has_room && first_message(&received)?.is_some() {

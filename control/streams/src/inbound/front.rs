@@ -16,10 +16,13 @@ use zonecut_wire::options;
 use zonecut_worker::{Commons, Mailbox};
 
 use super::Service;
+use super::account::{Account, HeldReply, Hold};
+use super::census::Census;
 use crate::limits;
 
 pub(super) struct Front {
     pub service: Arc<Service>,
+    pub census: Census,
     commons: Arc<Commons>,
     workers: Vec<Arc<Mailbox>>,
     counters: Arc<Counters>,
@@ -35,6 +38,7 @@ pub(super) struct Session {
     pub transport: Transport,
     /// Set by each whole query, and cleared when the census comes by.
     pub is_active: Cell<bool>,
+    pub account: Arc<Account>,
     client: Cell<SocketAddr>,
 }
 
@@ -46,7 +50,16 @@ impl Front {
         counters: Arc<Counters>,
     ) -> Self {
         let scratch = RefCell::new(vec![0; u16::MAX.into()].into());
-        Self { service, commons, workers, counters, hasher: RandomState::new(), server: RefCell::default(), scratch }
+        Self {
+            service,
+            census: Census::default(),
+            commons,
+            workers,
+            counters,
+            hasher: RandomState::new(),
+            server: RefCell::default(),
+            scratch,
+        }
     }
 
     pub fn allows(&self, client: IpAddr) -> bool {
@@ -62,7 +75,13 @@ impl Front {
     }
 
     pub fn session(self: &Rc<Self>, client: SocketAddr, transport: Transport) -> Rc<Session> {
-        Rc::new(Session { front: self.clone(), transport, is_active: Cell::new(false), client: Cell::new(client) })
+        Rc::new(Session {
+            front: self.clone(),
+            transport,
+            is_active: Cell::new(false),
+            account: Account::new(&self.census.held_bytes),
+            client: Cell::new(client),
+        })
     }
 
     /// Equal questions go to the same worker, where they share a resolution.
@@ -82,6 +101,17 @@ fn copy(reply: &[u8], pads: bool) -> Vec<u8> {
 impl Session {
     pub fn is_allowed(&self) -> bool {
         self.front.allows(self.client.get().ip())
+    }
+
+    /// This may be the end of the connection, or of others.
+    pub fn hold(&self, bytes: usize) -> Hold {
+        let hold = self.account.hold(bytes);
+        self.front.counters.add(Counter::ConnectionsDisplaced, self.front.census.relieve_memory() as u64);
+        hold
+    }
+
+    pub fn hold_reply(&self, reply: Vec<u8>) -> HeldReply {
+        HeldReply { _hold: self.hold(reply.len()), reply }
     }
 
     fn client(&self) -> Client {

@@ -28,7 +28,8 @@ pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, session: 
     let stream = OneResponseInRecord::new(stream);
     let mut connection = timeout(limits::HANDSHAKE, builder.handshake(stream)).await?.map_err(broken)?;
     let requests = poll_fn(|context| connection.poll_accept(context).map(|request| request?.ok()));
-    streams::serve(requests, async |(request, sender)| answer(session, request, sender).await.map_err(broken)).await;
+    streams::serve(session, requests, async |(request, sender)| answer(session, request, sender).await.map_err(broken))
+        .await;
     connection.abrupt_shutdown(h2::Reason::NO_ERROR);
     timeout(limits::WRITE, std::future::poll_fn(|context| connection.poll_closed(context))).await?.map_err(broken)
 }

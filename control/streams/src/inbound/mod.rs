@@ -1,5 +1,6 @@
 //! Connections from clients.
 
+mod account;
 mod census;
 mod doh;
 mod framed;
@@ -15,7 +16,6 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use census::Census;
 use front::{Front, Session};
 pub use service::Service;
 use socket2::{Domain, Socket, Type};
@@ -71,22 +71,20 @@ pub fn serve_clients(
     listeners: Vec<Listener>,
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (front, census) =
-        (Rc::new(Front::new(commons, service.clone(), workers, counters)), Rc::new(Census::default()));
+    let front = Rc::new(Front::new(commons, service.clone(), workers, counters));
     LocalSet::new().block_on(&runtime, async {
         for Listener { socket, transport } in listeners {
-            let (front, census) = (front.clone(), census.clone());
+            let front = front.clone();
             let tls = transport.is_encrypted().then(|| service.tls_config(transport)).transpose()?;
             match (transport, tls) {
                 (Transport::Doq | Transport::Doh3, Some(tls)) => {
-                    spawn_local(quic::accept(quic::endpoint(socket.into(), tls)?, transport, front, census))
+                    spawn_local(quic::accept(quic::endpoint(socket.into(), tls)?, transport, front))
                 }
                 (_, tls) => spawn_local(accept(
                     TcpListener::from_std(socket.into())?,
                     transport,
                     tls.map(TlsAcceptor::from),
                     front,
-                    census,
                 )),
             };
         }
@@ -94,29 +92,25 @@ pub fn serve_clients(
     })
 }
 
-async fn accept(
-    listener: TcpListener,
-    transport: Transport,
-    tls: Option<TlsAcceptor>,
-    front: Rc<Front>,
-    census: Rc<Census>,
-) {
+async fn accept(listener: TcpListener, transport: Transport, tls: Option<TlsAcceptor>, front: Rc<Front>) {
     loop {
         match (listener.accept().await, tls.clone()) {
             (Ok((stream, client)), None) => {
-                census.admit(front.session(client, transport), async |session| drop(serve_tcp(stream, &session).await));
+                front
+                    .census
+                    .admit(front.session(client, transport), async |session| drop(serve_tcp(stream, &session).await));
             }
             // A stranger is not worth a handshake.
             (Ok((_, client)), Some(_)) if !front.allows(client.ip()) && !front.is_proxy(client.ip()) => {}
             (Ok((stream, client)), Some(tls)) => {
-                census.admit(front.session(client, transport), async |session| {
+                front.census.admit(front.session(client, transport), async |session| {
                     drop(serve_tls(stream, tls, &session).await)
                 });
             }
             (Err(error), _) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             (Err(_), _) => {
                 front.count(Counter::AcceptsFailed);
-                census.displace_one();
+                front.census.displace_one();
                 tokio::time::sleep(limits::ACCEPT_PAUSE).await;
             }
         }

@@ -17,7 +17,6 @@ use quinn::{
 use tokio::time::timeout;
 use zonecut_resolver::Transport;
 
-use super::census::Census;
 use super::front::{Front, Session};
 use super::{doh, streams};
 use crate::{broken, limits, with_length, without_length};
@@ -41,7 +40,7 @@ pub(super) fn endpoint(socket: UdpSocket, tls: Arc<rustls::ServerConfig>) -> io:
     Endpoint::new(EndpointConfig::default(), Some(config), socket, Arc::new(TokioRuntime))
 }
 
-pub(super) async fn accept(endpoint: Endpoint, transport: Transport, front: Rc<Front>, census: Rc<Census>) {
+pub(super) async fn accept(endpoint: Endpoint, transport: Transport, front: Rc<Front>) {
     let handshakes = Rc::new(());
     while let Some(incoming) = endpoint.accept().await {
         let client = incoming.remote_address();
@@ -51,7 +50,7 @@ pub(super) async fn accept(endpoint: Endpoint, transport: Transport, front: Rc<F
             _ = incoming.retry();
         } else {
             let handshake = handshakes.clone();
-            census.admit(front.session(client, transport), async |session| {
+            front.census.admit(front.session(client, transport), async |session| {
                 drop(serve(incoming, handshake, &session).await)
             });
         }
@@ -63,14 +62,14 @@ async fn serve(incoming: Incoming, handshake: Rc<()>, session: &Session) -> io::
     drop(handshake);
     if session.transport == Transport::Doq {
         let opened = unfold((), async |()| Some((connection.accept_bi().await.ok()?, ())));
-        streams::serve(opened, async |stream| answer_doq(session, &connection, stream).await).await;
+        streams::serve(session, opened, async |stream| answer_doq(session, &connection, stream).await).await;
     } else {
         let mut builder = h3::server::builder();
         builder.max_field_section_size(limits::HEADER_BYTES.into());
         let http =
             timeout(limits::HANDSHAKE, builder.build(h3_quinn::Connection::new(connection))).await?.map_err(broken)?;
         let requests = unfold(Box::new(http), async |mut http| Some((http.accept().await.ok()??, http)));
-        streams::serve(requests, async |request| answer_http3(session, request).await).await;
+        streams::serve(session, requests, async |request| answer_http3(session, request).await).await;
     }
     Ok(())
 }
@@ -88,7 +87,9 @@ async fn answer_doq(
     if reply.is_empty() {
         connection.close(DOQ_PROTOCOL_ERROR, b"expected one query with ID 0");
     }
-    sender.write_all(&with_length(&reply)).await?;
+    let framed = Bytes::from_owner(session.hold_reply(with_length(&reply)));
+    drop(reply);
+    sender.write_chunk(framed).await?;
     Ok(sender.finish()?)
 }
 

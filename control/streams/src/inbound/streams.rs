@@ -4,13 +4,18 @@ use std::io;
 use std::pin::pin;
 
 use futures_util::stream::FuturesUnordered;
-use futures_util::{Stream, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::front::Session;
 use crate::limits;
 
 /// Ends when the client does, has been idle, or wastes too many streams.
-pub(super) async fn serve<T>(incoming: impl Stream<Item = T>, answer: impl AsyncFn(T) -> io::Result<()>) {
+pub(super) async fn serve<T>(
+    session: &Session,
+    incoming: impl Stream<Item = T>,
+    answer: impl AsyncFn(T) -> io::Result<()>,
+) {
     let (mut incoming, mut idle, mut open) = (pin!(incoming), pin!(sleep(limits::IDLE)), FuturesUnordered::new());
     let mut wasted = 0usize;
     // A stream that is reset frees its slot at once, but its resolution goes on. So those count here too.
@@ -25,7 +30,10 @@ pub(super) async fn serve<T>(incoming: impl Stream<Item = T>, answer: impl Async
                 _ => wasted += 1,
             },
             stream = incoming.next() => match stream {
-                Some(stream) => open.push(timeout(limits::STREAM, answer(stream))),
+                Some(stream) => {
+                    let hold = session.hold(limits::STREAM_BYTES);
+                    open.push(timeout(limits::STREAM, answer(stream)).inspect(|_| drop(hold)));
+                }
                 None => return,
             },
             () = &mut idle, if open.is_empty() || idle.deadline().elapsed() > limits::STREAM => return,

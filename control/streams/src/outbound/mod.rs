@@ -17,17 +17,21 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
+use zonecut_resolver::limits::ORDINARY_REPLY_BYTES;
 use zonecut_resolver::{Credentials, Endpoint, ExchangeError};
 use zonecut_wire::{answers_query, options};
 use zonecut_worker::{Dialer, StreamExchange, choose_source};
 
 use crate::{Roots, limits, with_length};
 
+/// With its room, which is given back when the worker takes it.
+type Reply = (Vec<u8>, OwnedSemaphorePermit);
+
 struct Order {
     endpoint: Endpoint,
     credentials: Option<Credentials>,
     query: Vec<u8>,
-    sender: oneshot::Sender<Result<Vec<u8>, ExchangeError>>,
+    sender: oneshot::Sender<Result<Reply, ExchangeError>>,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -72,29 +76,40 @@ impl Dialer for Outbound {
         if let Ok(_permit) = self.permits.clone().try_acquire_owned() {
             _ = self.orders.send(Order { endpoint, credentials, query, sender, _permit });
         }
-        Box::pin(async { outcome.await.unwrap_or(Err(ExchangeError::NoResources)) })
+        Box::pin(async { outcome.await.unwrap_or(Err(ExchangeError::NoResources)).map(|(reply, _)| reply) })
     }
 }
 
 async fn dispatch(mut orders: mpsc::UnboundedReceiver<Order>, dialing: &ArcSwap<Dialing>) {
-    let mut pool = Pool::start(dialing.load_full());
+    let (mut pool, room) = (Pool::start(dialing.load_full()), Arc::new(Semaphore::new(limits::SERVER_REPLY_BYTES)));
     while let Some(order) = orders.recv().await {
         if !Arc::ptr_eq(&pool.dialing, &dialing.load()) {
             pool = Pool::start(dialing.load_full());
         }
-        spawn_local(carry(pool.clone(), order));
+        spawn_local(carry(pool.clone(), room.clone(), order));
     }
 }
 
-async fn carry(pool: Rc<Pool>, Order { endpoint, credentials, query, mut sender, _permit }: Order) {
+/// An ordinary reply needs none, so that large ones cannot hold it up.
+async fn take_room(room: &Arc<Semaphore>, len: usize) -> io::Result<OwnedSemaphorePermit> {
+    let needed = if len > ORDINARY_REPLY_BYTES { len } else { 0 };
+    room.clone().acquire_many_owned(needed as u32).await.map_err(io::Error::other)
+}
+
+async fn carry(
+    pool: Rc<Pool>,
+    room: Arc<Semaphore>,
+    Order { endpoint, credentials, query, mut sender, _permit }: Order,
+) {
     let exchange = async {
-        let Some(credentials) = credentials else { return over_tcp(&pool.dialing, endpoint, &query).await };
+        let Some(credentials) = credentials else { return over_tcp(&pool.dialing, &room, endpoint, &query).await };
         // The connection tells the replies apart, and DoQ and DoH want the ID to be 0.
         let mut padded = [&[0, 0], &query[2..]].concat();
         options::pad(&mut padded, options::QUERY_BLOCK);
         let reply = pool.exchange(Key { endpoint, credentials }, &padded).await?;
         let reply = [&query[..2], reply.get(2..).unwrap_or_default()].concat();
-        answers_query(&query, &reply).then_some(reply).ok_or(io::ErrorKind::InvalidData.into())
+        let taken = take_room(&room, reply.len()).await?;
+        answers_query(&query, &reply).then_some((reply, taken)).ok_or(io::ErrorKind::InvalidData.into())
     };
     tokio::select! {
         reply = exchange => drop(sender.send(reply.map_err(|error| blame(&error)))),
@@ -114,14 +129,15 @@ async fn connect(source: IpAddr, server: SocketAddr) -> io::Result<TcpStream> {
     socket.connect(server).await
 }
 
-async fn over_tcp(dialing: &Dialing, endpoint: Endpoint, query: &[u8]) -> io::Result<Vec<u8>> {
+async fn over_tcp(dialing: &Dialing, room: &Arc<Semaphore>, endpoint: Endpoint, query: &[u8]) -> io::Result<Reply> {
     let mut stream = connect(choose_source(&dialing.outgoing, endpoint.address), endpoint.address).await?;
     stream.write_all(&with_length(query)).await?;
     loop {
-        let mut reply = vec![0; stream.read_u16().await?.into()];
+        let len = stream.read_u16().await?.into();
+        let (taken, mut reply) = (take_room(room, len).await?, vec![0; len]);
         stream.read_exact(&mut reply).await?;
         if answers_query(query, &reply) {
-            return Ok(reply);
+            return Ok((reply, taken));
         }
     }
 }

@@ -1,0 +1,129 @@
+//! Fills everything that a stranger can fill, one after the other, under a cap on the process's memory.
+
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr, TcpStream, UdpSocket};
+use std::process::Command;
+use std::time::Duration;
+
+use zonecut_tests::real::Site;
+use zonecut_tests::{Mock, Tree, query};
+use zonecut_wire::{Flags, Message, RRset, Rcode, Rtype};
+
+use crate::rig::{Load, MIB, add_open_zone, binary, memory, signed_site};
+
+const CACHE: u64 = 32 * MIB;
+/// For one worker and its stream thread, as docs/resilience.md states it.
+const CONSTANT: u64 = 256 * MIB;
+/// The cap counts address space that is never touched, such as that of stacks.
+const UNTOUCHED: u64 = 128 * MIB;
+/// More than a stream thread keeps.
+const CONNECTIONS: usize = 17_000;
+const DEAF_CLIENTS: usize = 1000;
+
+/// Refers each name with `labels` labels to `next`, and to an address of its own that cannot be reached.
+fn referrer(host: u8, labels: usize, next: u8) -> Mock {
+    Mock::start(&format!("{}:53", Tree::address(host)), move |query, _| {
+        let asked = query.question.clone()?;
+        if asked.rtype != Rtype::A || asked.name.label_count() < labels {
+            let zone = asked.name.tail(labels - 1);
+            let authority = zonecut_tests::records(&format!("{zone} 3600 SOA ns. admin. 1 1 1 1 3600"));
+            return Some(
+                Message { flags: Flags::QR | Flags::AA, rcode: Rcode::NXDOMAIN, authority, ..query }.to_bytes(),
+            );
+        }
+        let child = asked.name.tail(labels);
+        let (server, [a, b]) = (child.child(b"ns")?, rand::random());
+        let glue = [Tree::address(next).octets(), [127, 2, a, b]]
+            .map(|address| RRset::new(server.clone(), Rtype::A, 3600, &address));
+        let authority = vec![RRset::new(child, Rtype::NS, 3600, server.wire())];
+        Some(Message { flags: Flags::QR, authority, additional: glue.into(), ..query }.to_bytes())
+    })
+}
+
+fn connect(number: usize, bytes: &[u8]) -> Option<TcpStream> {
+    let mut stream =
+        TcpStream::connect_timeout(&SocketAddr::from(([127, 0, 0, 1], 53)), Duration::from_secs(2)).ok()?;
+    stream.write_all(bytes).ok()?;
+    // Paced, so that the listen queue does not overflow.
+    std::thread::sleep(Duration::from_micros(if number.is_multiple_of(16) { 500 } else { 0 }));
+    Some(stream)
+}
+
+fn report(site: &Site, phase: &str, evidence: &[&str]) {
+    assert_eq!(site.ask("www.open.example"), "192.0.2.1", "after {phase}");
+    let shown = evidence.iter().map(|name| match site.counter(name) {
+        0 => panic!("{phase} did not raise {name}"),
+        count => format!("`{name}` {count}"),
+    });
+    println!("| {phase} | {} | {} |", memory(site, "VmHWM") / MIB, shown.collect::<Vec<_>>().join(", "));
+}
+
+pub fn run(seconds: u64) {
+    zonecut_io::raise_file_limit().expect("the limit on files");
+    let mut site = signed_site();
+    add_open_zone(&mut site, "open.example", 1);
+    site.tree.add("open.example", &format!("*.big TXT {}", format!("{} ", "x".repeat(255)).repeat(254)));
+    site.tree.delegate("signed.example", &[1]);
+    site.tree.add(
+        "signed.example",
+        &(0..8192).map(|number| format!("r{:04x} A 192.0.2.1\n", 8 * number)).collect::<String>(),
+    );
+    site.tree.refer("evil.example", &Tree::ns("evil.example", &[9], 3600));
+    *site.tree.signing("evil.example") = None;
+    let fails = Mock::start("127.0.1.11:53", |query, _| {
+        Some(Message { flags: Flags::QR, rcode: Rcode::SERVFAIL, ..query }.to_bytes())
+    });
+    let _mocks = [referrer(9, 3, 10), referrer(10, 4, 11), fails];
+    site.publish();
+    site.configure(&format!(
+        "server.workers = 1\ncache.size = '{CACHE}'\nresolver.zone-rate-limit = 0\nrate-limit.queries = 1000000"
+    ));
+    let mut command = Command::new("prlimit");
+    command.arg(format!("--data={}", CACHE + CONSTANT + UNTOUCHED)).args([
+        &binary(),
+        "serve",
+        "--config",
+        "zonecut.toml",
+    ]);
+    command.current_dir(site.path(""));
+    site.launch(command);
+    let names = |count: u64, pattern: &str| {
+        (0..count).map(|number| pattern.replace('#', &number.to_string())).collect::<String>()
+    };
+
+    println!("| after | peak resident MiB | shown by |\n| --- | ---: | --- |");
+    report(&site, "the start", &[]);
+    while site.counter("cache_answers_evictions") < 10 * site.counter("cache_answers_entries") {
+        Load::start(&site, "--random open.example", 30_000, 5).report();
+    }
+    report(&site, "ten times more names than fit", &["cache_answers_entries", "cache_answers_evictions"]);
+    Load::start(&site, "--random signed.example", 5000, seconds).report();
+    report(&site, "signed denials", &["cache_denials_evictions", "cache_ranges_evictions"]);
+    site.write("large", names(2000 * seconds, "n#.big.open.example TXT\n"));
+    Load::start(&site, "--queries large", 2000, seconds).report();
+    report(&site, "answers of 64 KiB", &["upstream_tcp"]);
+    site.write("cuts", names(3000 * seconds, "a.z#.evil.example A\n"));
+    Load::start(&site, "--queries cuts", 3000, seconds).report();
+    let tables = ["cache_cuts_evictions", "cache_servers_evictions", "cache_notes_evictions"];
+    report(&site, "cuts, leases, server health, presence and failures", &tables);
+
+    let hit = query("www.open.example").to_bytes();
+    for client in 0..300_000 {
+        _ = UdpSocket::bind((Ipv4Addr::from(0x7f80_0000 + client), 0))
+            .and_then(|socket| socket.send_to(&hit, "127.0.0.1:53"));
+    }
+    report(&site, "300,000 clients under a rate limit", &[]);
+    let unfinished = [&4096u16.to_be_bytes()[..], &[0; 4095]].concat();
+    let _stalled: Vec<_> = (0..CONNECTIONS).map(|number| connect(number, &unfinished)).collect();
+    report(&site, "connections that stall in a query", &["connections_displaced"]);
+    let framed = |name: &str| {
+        let bytes = query(&format!("{name}.big.open.example TXT")).to_bytes();
+        [&(bytes.len() as u16).to_be_bytes(), &bytes[..]].concat()
+    };
+    let greedy =
+        |client: usize| (0..100).flat_map(|number| framed(&format!("c{client}-{}", number % 50))).collect::<Vec<_>>();
+    let _deaf: Vec<_> = (0..DEAF_CLIENTS).map(|client| connect(client, &greedy(client))).collect();
+    std::thread::sleep(Duration::from_secs(10));
+    report(&site, "clients that never read their answers of 64 KiB", &["connections_displaced"]);
+    assert!(memory(&site, "VmHWM") <= CACHE + CONSTANT);
+}

@@ -1,0 +1,60 @@
+//! The memory that open streams and unsent replies hold, for each connection and for their thread.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+/// One thread uses it. It is atomic only since h2 wants to be able to send its buffers to others.
+pub(super) struct Account {
+    bytes: AtomicUsize,
+    total: Arc<AtomicUsize>,
+    is_closed: AtomicBool,
+}
+
+/// Counts until it is dropped.
+pub(super) struct Hold {
+    account: Arc<Account>,
+    bytes: usize,
+}
+
+pub(super) struct HeldReply {
+    pub reply: Vec<u8>,
+    pub _hold: Hold,
+}
+
+impl Account {
+    pub fn new(total: &Arc<AtomicUsize>) -> Arc<Self> {
+        Arc::new(Self { bytes: AtomicUsize::new(0), total: total.clone(), is_closed: AtomicBool::new(false) })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    pub fn hold(self: &Arc<Self>, bytes: usize) -> Hold {
+        self.counts().for_each(|count| _ = count.fetch_add(bytes, Relaxed));
+        Hold { account: self.clone(), bytes }
+    }
+
+    /// For a connection that has been aborted, but not yet dropped.
+    pub fn close(&self) {
+        self.is_closed.store(true, Relaxed);
+        self.total.fetch_sub(self.bytes.swap(0, Relaxed), Relaxed);
+    }
+
+    fn counts(&self) -> impl Iterator<Item = &AtomicUsize> {
+        [&self.bytes, &*self.total].into_iter().filter(|_| !self.is_closed.load(Relaxed))
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.account.counts().for_each(|count| _ = count.fetch_sub(self.bytes, Relaxed));
+    }
+}
+
+impl AsRef<[u8]> for HeldReply {
+    fn as_ref(&self) -> &[u8] {
+        &self.reply
+    }
+}

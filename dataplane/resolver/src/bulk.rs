@@ -1,0 +1,38 @@
+//! The memory that large replies take while the queries that got them are open.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use zonecut_wire::{Message, RRset};
+
+use crate::limits;
+
+/// One client query's part of its thread's total. Its records are copied on, so they count until it ends.
+pub(crate) struct Bulk {
+    own: AtomicUsize,
+    total: Arc<AtomicUsize>,
+}
+
+impl Bulk {
+    pub fn new(total: Arc<AtomicUsize>) -> Self {
+        Self { own: AtomicUsize::new(0), total }
+    }
+
+    /// False if there is no room for it.
+    pub fn admit(&self, reply: &Message) -> bool {
+        let rrsets = [&reply.answer, &reply.authority, &reply.additional].into_iter().flatten();
+        let bytes = rrsets.map(|rrset| size_of::<RRset>() + rrset.heap_bytes()).sum::<usize>();
+        if bytes <= limits::ORDINARY_REPLY_BYTES {
+            return true;
+        }
+        let grow = |total: usize| Some(total + bytes).filter(|total| *total <= limits::LARGE_REPLY_BYTES);
+        self.total.fetch_update(Relaxed, Relaxed, grow).inspect(|_| _ = self.own.fetch_add(bytes, Relaxed)).is_ok()
+    }
+}
+
+impl Drop for Bulk {
+    fn drop(&mut self) {
+        self.total.fetch_sub(*self.own.get_mut(), Relaxed);
+    }
+}
