@@ -1,6 +1,6 @@
 //! Generated trees with faults, on NSD. For each question the rcode, the answer and the AD bit must be Unbound's.
 //!
-//! `TREES=200 cargo test --test server differential` tries more of them.
+//! `TREES=200 scripts/test differential` tries more of them.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -18,6 +18,7 @@ use crate::BINARY;
 use crate::peers::start_unbound;
 use crate::tls::{framed, read_framed};
 
+const UNBOUND: &str = "127.0.0.2:53";
 const ZONES: usize = 10;
 const QUESTIONS: usize = 400;
 const HOSTS: [Host; 3] = [1, 2, 3];
@@ -157,12 +158,22 @@ fn reason(ours: &Reply, theirs: &Reply) -> Option<&'static str> {
     let asked = ours.question.as_ref()?;
     let has_dname = |reply: &Reply| reply.answer.iter().any(|rrset| rrset.is(Rtype::DNAME));
     let ends_in_alias = theirs.answer.last().is_some_and(|rrset| rrset.is(Rtype::CNAME));
+    let leads_nowhere = || {
+        let mut targets = ours.answer.iter().filter(|rrset| rrset.is(Rtype::CNAME)).flat_map(RRset::targets);
+        targets.any(|target| ask(UNBOUND, &target.to_string()).rcode != Rcode::NOERROR)
+    };
     match (ours.rcode, theirs.rcode) {
         (Rcode::SERVFAIL, Rcode::SERVFAIL) => Some("Unbound leaves the aliases that it has followed in a SERVFAIL"),
         (Rcode::SERVFAIL, Rcode::NOERROR)
             if ours.explanation().contains("aliases") && has_dname(theirs) && ends_in_alias =>
         {
             Some("a DNAME leads below itself without end, and Unbound passes on a piece of that chain")
+        }
+        (Rcode::SERVFAIL, Rcode::YXDOMAIN) if has_dname(theirs) => {
+            Some("DNAMEs make a name grow without end, and Unbound passes on the unvalidated YXDOMAIN")
+        }
+        (Rcode::NOERROR, Rcode::NXDOMAIN | Rcode::SERVFAIL) if asked.rtype == Rtype::CNAME && leads_nowhere() => {
+            Some("asked for a CNAME, Unbound may follow it and report on its target (RFC 1034, 3.6.2)")
         }
         (Rcode::NOERROR, Rcode::SERVFAIL) if asked.rtype == Rtype::CNAME && has_dname(ours) => {
             Some("asked for the CNAME that a signed DNAME makes, Unbound 1.17 misses its signature (RFC 6672, 5.3.1)")
@@ -187,7 +198,7 @@ fn compare(seed: u64) -> Vec<String> {
     questions = questions.iter().flat_map(|name| TYPES.map(|rtype| format!("{name} {rtype}"))).collect();
     questions.shuffle(&mut random);
     let differs = |question: &String| {
-        let [ours, theirs] = ["127.0.0.1:53", "127.0.0.2:53"].map(|server| ask(server, question));
+        let [ours, theirs] = ["127.0.0.1:53", UNBOUND].map(|server| ask(server, question));
         let way: Vec<_> =
             plans.iter().filter(|(zone, _)| query(question).question.unwrap().name.is_at_or_below(zone)).collect();
         let text = format!(

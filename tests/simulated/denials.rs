@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use zonecut_resolver::Counter;
 use zonecut_tests::{Chain, Tree, Verdict};
 use zonecut_wire::{Flags, Message, Rcode, Rtype};
 
@@ -44,6 +45,24 @@ fn opt_out_leaves_a_missing_name_insecure() {
         ["none", "x.wild", "empty"].map(|label| world.ask(&format!("{label}.shop.example"))),
         ["NXDOMAIN", "192.0.2.8", "NODATA AD"]
     );
+}
+
+#[test]
+fn a_repeated_proof_is_not_checked_again_but_an_altered_one_is_bogus() {
+    for forged in [Rtype::SOA, Rtype::NSEC3] {
+        let mut world = shop(Chain::OptOut, ZONE);
+        (0..200).for_each(|number| assert_eq!(world.ask(&format!("n{number}.shop.example")), "NXDOMAIN"));
+        assert!(world.sent_to(1).len() >= 200 && world.count(Counter::SignatureChecks) < 200);
+        world.script(1, move |_, reply| {
+            for rrset in reply.authority.iter_mut().filter(|rrset| rrset.is(forged)) {
+                let mut data = rrset.data.first().unwrap().to_vec();
+                *data.last_mut().unwrap() ^= 1;
+                rrset.data = [&data[..]].into_iter().collect();
+            }
+            Verdict::Send
+        });
+        assert_eq!(world.ask("other.shop.example"), "SERVFAIL DNSSEC_BOGUS");
+    }
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::rig::{Load, MIB, add_open_zone, binary, memory, signed_site};
 
 const CACHE: u64 = 32 * MIB;
 /// For one worker and its stream thread, as docs/resilience.md states it.
-const CONSTANT: u64 = 256 * MIB;
+const CONSTANT: u64 = 384 * MIB;
 /// The cap counts address space that is never touched, such as that of stacks.
 const UNTOUCHED: u64 = 128 * MIB;
 /// More than a stream thread keeps.

@@ -29,6 +29,8 @@ pub const QUERY_BYTES: usize = 4096;
 pub const HEADER_BYTES: u32 = 8192;
 /// Replies are gathered up to this before they are written.
 pub const WRITE_BYTES: usize = 16 << 10;
+/// The kernel takes no more while it has this much that it cannot send. By itself it would hold megabytes.
+pub const UNSENT_BYTES: u32 = 32 << 10;
 /// Unread or unacknowledged data of one QUIC connection, each way.
 pub const QUIC_WINDOW: u32 = 128 << 10;
 pub const BACKLOG: i32 = 4096;

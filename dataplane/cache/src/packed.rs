@@ -51,6 +51,10 @@ impl Packed {
         }
     }
 
+    pub fn size(&self) -> usize {
+        self.message.len()
+    }
+
     pub fn view(&self) -> PackedView<'_> {
         let counts = self.message[..HEADER_LEN].last_chunk().expect("a header ends with four counts");
         PackedView { counts, body: &self.message[self.body_start..] }

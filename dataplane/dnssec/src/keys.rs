@@ -1,9 +1,11 @@
 //! The links of the chain of trust: from DS records to a zone's keys, and from its keys to its records.
 
+use aws_lc_rs::signature::ParsedPublicKey;
 use zonecut_wire::codes::{CLASS_IN, DNSKEY_FLAG_ADT};
-use zonecut_wire::{Name, RRset, RdataList, rdata};
+use zonecut_wire::{Name, RRset, RdataList, Rtype, rdata};
 
 use crate::crypto::{self, PublicKey};
+use crate::memo::{Fingerprint, Memo};
 use crate::records::{Dnskey, Ds, Rrsig};
 use crate::{Bogus, Secure, Security, Weakness};
 
@@ -189,12 +191,30 @@ impl Check<'_> {
 
     /// The costly part: one public-key operation.
     pub fn run(&self) -> Result<Verified, Bogus> {
+        self.run_with(|public, signed| public.verify_sig(signed, self.signature.signature).is_ok())
+    }
+
+    /// Also tells whether the operation was needed. Only what denials repeat is remembered.
+    pub fn run_or_recall(&self, memo: &mut Memo) -> (Result<Verified, Bogus>, bool) {
+        if !matches!(self.rrset.rtype, Rtype::SOA | Rtype::NSEC | Rtype::NSEC3) {
+            return (self.run(), true);
+        }
+        let mut is_new = true;
+        let outcome = self.run_with(|public, signed| {
+            let fingerprint = Fingerprint::new(public.as_ref(), self.signature.signature, signed);
+            is_new = !memo.has(fingerprint);
+            !is_new || public.verify_sig(signed, self.signature.signature).map(|()| memo.add(fingerprint)).is_ok()
+        });
+        (outcome, is_new)
+    }
+
+    fn run_with(&self, is_good: impl FnOnce(&ParsedPublicKey, &[u8]) -> bool) -> Result<Verified, Bogus> {
         let Self { rrset, signature, key, now } = self;
         let PublicKey::Usable(public) = &key.public else { return Err(Bogus::UnusableKey(key.tag)) };
         let wildcard_encloser = signature.wildcard_encloser(&rrset.name);
         let wildcard = wildcard_encloser.as_ref().and_then(Name::wildcard);
         let signed = signed_data(rrset, wildcard.as_ref().unwrap_or(&rrset.name), signature);
-        public.verify_sig(&signed, signature.signature).map_err(|_| Bogus::BadSignature(rrset.rtype, key.tag))?;
+        is_good(public, &signed).then_some(()).ok_or(Bogus::BadSignature(rrset.rtype, key.tag))?;
         let ttl = rrset.ttl.min(signature.original_ttl).min(signature.expiration.wrapping_sub(*now));
         Ok(Verified { rrset: RRset { ttl, ..RRset::clone(rrset) }, key_tag: key.tag, wildcard_encloser })
     }

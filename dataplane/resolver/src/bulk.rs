@@ -9,20 +9,23 @@ use zonecut_wire::{Message, RRset};
 use crate::limits;
 
 /// One client query's part of its thread's total. Its records are copied on, so they count until it ends.
-pub(crate) struct Bulk {
+pub struct Bulk {
     own: AtomicUsize,
     total: Arc<AtomicUsize>,
 }
 
 impl Bulk {
-    pub fn new(total: Arc<AtomicUsize>) -> Self {
+    pub(crate) fn new(total: Arc<AtomicUsize>) -> Self {
         Self { own: AtomicUsize::new(0), total }
     }
 
     /// False if there is no room for it.
-    pub fn admit(&self, reply: &Message) -> bool {
+    pub(crate) fn admit(&self, reply: &Message) -> bool {
         let rrsets = [&reply.answer, &reply.authority, &reply.additional].into_iter().flatten();
-        let bytes = rrsets.map(|rrset| size_of::<RRset>() + rrset.heap_bytes()).sum::<usize>();
+        self.admit_bytes(rrsets.map(|rrset| size_of::<RRset>() + rrset.heap_bytes()).sum())
+    }
+
+    pub(crate) fn admit_bytes(&self, bytes: usize) -> bool {
         if bytes <= limits::ORDINARY_REPLY_BYTES {
             return true;
         }

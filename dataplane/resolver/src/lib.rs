@@ -50,6 +50,7 @@ pub mod trace;
 mod trust;
 mod verify;
 
+pub use bulk::Bulk;
 pub use counters::{Counter, Counters};
 pub use failure::{Cause, Failure, Fault};
 pub use fleet::{Delivery, Fleet, Parcel};

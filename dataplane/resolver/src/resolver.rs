@@ -1,6 +1,6 @@
 //! The resolver as its callers see it: the part that all threads share, and each thread's own.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
@@ -10,6 +10,7 @@ use crossbeam_queue::ArrayQueue;
 use futures_util::task::AtomicWaker;
 use ipnet::IpNet;
 use zonecut_cache::{Answer, Cache, Rates};
+use zonecut_dnssec::Memo;
 use zonecut_wire::{Message, Question};
 
 use crate::budget::Budget;
@@ -82,6 +83,7 @@ pub struct Resolver {
     pub(crate) runtime: Rc<dyn Runtime>,
     pub(crate) flights: Flights,
     pub(crate) gates: Gates,
+    pub(crate) signatures: RefCell<Memo>,
     bulk_bytes: Arc<AtomicUsize>,
     /// When any server last replied.
     pub(crate) last_reply: Cell<Micros>,
@@ -89,8 +91,13 @@ pub struct Resolver {
 
 impl Resolver {
     pub fn new(shared: Arc<Shared>, runtime: Rc<dyn Runtime>, counters: Arc<Counters>) -> Rc<Self> {
-        let (flights, gates, bulk_bytes) = Default::default();
-        Rc::new(Self { shared, counters, runtime, flights, gates, bulk_bytes, last_reply: Cell::new(0) })
+        let (flights, gates, signatures, bulk_bytes) = Default::default();
+        Rc::new(Self { shared, counters, runtime, flights, gates, signatures, bulk_bytes, last_reply: Cell::new(0) })
+    }
+
+    /// For an answer on its way to another thread, which may be slow to take it. `None` if there is no room.
+    pub fn reserve(&self, bytes: usize) -> Option<Bulk> {
+        Some(Bulk::new(self.bulk_bytes.clone())).filter(|bulk| bulk.admit_bytes(bytes))
     }
 
     pub(crate) fn begin(self: &Rc<Self>, request: Request) -> Context {

@@ -22,9 +22,11 @@ impl Context {
             } else if !self.allows(Cost::FailedSignatureCheck) || !self.spend(Cost::SignatureCheck) {
                 return Err(bogus(Bogus::TooCostly));
             }
-            self.count(Counter::SignatureChecks);
-            let outcome = check.run();
-            yield_now().await;
+            let (outcome, has_run) = check.run_or_recall(&mut self.resolver.signatures.borrow_mut());
+            if has_run {
+                self.count(Counter::SignatureChecks);
+                yield_now().await;
+            }
             match outcome {
                 Ok(verified) => {
                     let (records, key_tag) = (|| Question::new(&rrset.name, rrset.rtype), verified.key_tag());

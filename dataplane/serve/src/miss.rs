@@ -4,7 +4,7 @@ use ipnet::IpNet;
 use smallvec::SmallVec;
 use zonecut_cache::{Answer, Packed};
 use zonecut_dnssec::Security;
-use zonecut_resolver::{Failure, Request};
+use zonecut_resolver::{Bulk, Counter, Failure, Request, Resolver};
 use zonecut_wire::{Ede, Edns, Flags, Name, Query, Question, RRset, Rcode};
 
 use crate::desk::Case;
@@ -53,7 +53,7 @@ impl Subject {
 
 /// The outcome of a resolution, ready to be copied for each asker.
 pub enum Resolved {
-    Answer { packed: Packed, rcode: Rcode, security: Security, is_stale: bool },
+    Answer { packed: Packed, rcode: Rcode, security: Security, is_stale: bool, room: Option<Bulk> },
     Failure(Ede, String),
 }
 
@@ -62,10 +62,22 @@ impl Resolved {
         match outcome {
             Ok(answer) => {
                 let Answer { rcode, security, is_stale, .. } = answer;
-                Self::Answer { packed: Packed::new(question, &answer), rcode, security, is_stale }
+                Self::Answer { packed: Packed::new(question, &answer), rcode, security, is_stale, room: None }
             }
             Err(failure) => Self::Failure(failure.code(), failure.to_string()),
         }
+    }
+
+    /// Counts it among the resolver's large replies for as long as it lives, or turns it into a failure.
+    pub fn within_room_of(mut self, resolver: &Resolver) -> Self {
+        if let Self::Answer { packed, room, .. } = &mut self {
+            *room = resolver.reserve(packed.size());
+            if room.is_none() {
+                resolver.counters.count(Counter::QueriesShed);
+                return Self::overloaded();
+            }
+        }
+        self
     }
 
     pub fn overloaded() -> Self {
@@ -84,7 +96,7 @@ impl Resolved {
 
     fn content(&self) -> Content<'_> {
         match self {
-            Self::Answer { packed, rcode, security, is_stale } => {
+            Self::Answer { packed, rcode, security, is_stale, .. } => {
                 let fresh = Content::answer(*rcode, *security, packed.view(), 0);
                 let code = if *rcode == Rcode::NXDOMAIN { Ede::STALE_NXDOMAIN_ANSWER } else { Ede::STALE_ANSWER };
                 // Its signatures may have expired, or the chain above it may have changed.

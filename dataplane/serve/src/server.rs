@@ -1,4 +1,4 @@
-//! The hit path. A batch is hashed, then prefetched, then answered, so that its cache misses overlap.
+//! The hit path. A query's bucket and entry are prefetched ahead of its turn, so that cache misses overlap with work.
 
 use arrayvec::ArrayVec;
 use zonecut_cache::{Guard, Key, Transport};
@@ -10,6 +10,11 @@ use crate::{Asker, Client, Limit, Miss, Moment, Subject, proxy, write_reply};
 
 /// About as many loads as a processor keeps in flight.
 const LOOKAHEAD: usize = 32;
+/// A key that was written a moment ago is slow to read in other pieces.
+const HASH_LAG: usize = 2;
+/// Six hits take about as long as a load from memory with a TLB miss.
+const ENTRY_LAG: usize = HASH_LAG + 6;
+const ANSWER_LAG: usize = ENTRY_LAG + 6;
 
 #[derive(Default)]
 pub struct Served {
@@ -53,26 +58,34 @@ impl Server {
                 .chunks_mut(LOOKAHEAD)
                 .for_each(|group| self.serve_with_policy(moment, group, &guard, &mut missed));
         }
-        for group in batch.chunks_mut(LOOKAHEAD) {
-            let mut admitted = ArrayVec::<(usize, Query<'_>, u64), LOOKAHEAD>::new();
-            for (index, (datagram, key)) in group.iter_mut().zip(self.keys.iter_mut()).enumerate() {
-                match moment.admit(datagram.query, datagram.peer.address.ip(), Limit::Datagram, datagram.reply) {
-                    Ok(query) => {
-                        key.set_question(query.question);
-                        admitted.push((index, query, 0));
-                    }
+        // Each query takes four steps, some turns apart, so that its loads are under way while others are worked on.
+        let (mut admitted, len) = ([None::<(Query<'_>, u64)>; LOOKAHEAD], batch.len());
+        for turn in 0..len + ANSWER_LAG {
+            let lagging = |lag: usize| Some(turn.wrapping_sub(lag)).filter(|index| *index < len);
+            if let Some(datagram) = batch.get_mut(turn) {
+                let outcome = moment.admit(datagram.query, datagram.peer.address.ip(), Limit::Datagram, datagram.reply);
+                admitted[turn % LOOKAHEAD] = outcome.ok().map(|query| (query, 0));
+                match outcome {
+                    Ok(query) => self.keys[turn % LOOKAHEAD].set_question(query.question),
                     Err(reply_len) => {
                         datagram.reply_len = reply_len;
                         moment.count_reply(&datagram.reply[..reply_len]);
                     }
                 }
             }
-            // Hashed apart, since a key that was written a moment ago is slow to read in other pieces.
-            admitted.iter_mut().for_each(|(index, _, hash)| *hash = answers.prepare(&self.keys[*index], &guard));
-            admitted.iter().for_each(|(_, _, hash)| answers.prefetch(*hash, &guard));
-            for (index, query, hash) in &admitted {
-                let datagram = &mut group[*index];
-                let hit = moment.hit(query, (*hash, &self.keys[*index]), &guard, Limit::Datagram, datagram.reply);
+            if let Some(index) = lagging(HASH_LAG)
+                && let Some((_, hash)) = &mut admitted[index % LOOKAHEAD]
+            {
+                *hash = answers.prepare(&self.keys[index % LOOKAHEAD], &guard);
+            }
+            if let Some((_, hash)) = lagging(ENTRY_LAG).and_then(|index| admitted[index % LOOKAHEAD].as_ref()) {
+                answers.prefetch(*hash, &guard);
+            }
+            if let Some(index) = lagging(ANSWER_LAG)
+                && let Some((query, hash)) = &admitted[index % LOOKAHEAD]
+            {
+                let (datagram, key) = (&mut batch[index], &self.keys[index % LOOKAHEAD]);
+                let hit = moment.hit(query, (*hash, key), &guard, Limit::Datagram, datagram.reply);
                 datagram.reply_len = hit.map_or(0, |(reply_len, _)| reply_len);
                 if let Some(miss) = moment.follow_up(query, sender(datagram), hit) {
                     missed(miss, datagram);

@@ -47,6 +47,6 @@ pub(crate) fn next() -> Option<Runnable> {
     RUNNABLE.with_borrow_mut(VecDeque::pop_front)
 }
 
-pub(crate) fn is_idle() -> bool {
-    RUNNABLE.with_borrow(VecDeque::is_empty)
+pub(crate) fn runnable() -> usize {
+    RUNNABLE.with_borrow(VecDeque::len)
 }

@@ -21,6 +21,8 @@ use crate::{Commons, Dialer, Mailbox, executor};
 
 /// Resolutions run this long, plus one signature check at most, before hits get their turn again.
 const SLICE: Micros = 100;
+/// With this many resolutions able to run, new ones stay in the backlog, where a flood does not delay other domains.
+const CROWD: usize = 8;
 /// Replaced cache entries are freed at least this often while there are any.
 const COLLECTION_INTERVAL: Micros = 10_000;
 const DRAIN_GLANCE: Micros = 10_000;
@@ -124,14 +126,16 @@ impl Worker {
     }
 
     fn has_work(&self) -> bool {
-        !executor::is_idle() || !self.unstarted.borrow().is_empty()
+        executor::runnable() > 0 || !self.unstarted.borrow().is_empty()
     }
 
     /// Resolutions that are under way come before new ones. That keeps few open, and their memory in the processor's
-    /// cache. But one new one starts in each slice, so that none waits for ever.
+    /// cache. But while few can run, one new one starts in each slice, so that it need not wait for a long one.
     fn run_tasks(self: &Rc<Self>, end: Micros) {
         self.runtime.unix_time.set(self.commons.clock.unix_time());
-        self.start_next();
+        if executor::runnable() < CROWD {
+            self.start_next();
+        }
         while self.runtime.timers.now.get() < end
             && let Some(task) = executor::next().or_else(|| self.start_next().then(executor::next)?)
         {
@@ -181,7 +185,9 @@ impl Worker {
             let outcome = worker.resolver.resolve(&subject.question, subject.request(false)).await;
             worker.resolver.counters.resolutions.record(worker.runtime.timers.now.get() - since);
             let waiters = worker.pending.borrow_mut().release(&subject);
-            worker.reply(waiters, Resolved::new(&subject.question, outcome));
+            let resolved = Resolved::new(&subject.question, outcome);
+            let leaves_thread = waiters.iter().any(|waiter| matches!(waiter, Waiter::Stream(..)));
+            worker.reply(waiters, if leaves_thread { resolved.within_room_of(&worker.resolver) } else { resolved });
         });
         true
     }

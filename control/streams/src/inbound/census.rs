@@ -48,7 +48,11 @@ impl Census {
             connections.iter().filter_map(|(session, task)| Some((session.upgrade()?, task))).collect();
         open.sort_by_key(|(session, _)| std::cmp::Reverse(session.account.bytes()));
         let needed = open.iter().take_while(|_| self.held_bytes.load(Relaxed) > limits::HELD_BYTES / 4 * 3);
-        needed.map(|(session, task)| (session.account.close(), task.abort())).count()
+        let close = |(session, task): &&(Rc<Session>, &AbortHandle)| {
+            session.account.close();
+            task.abort();
+        };
+        needed.inspect(close).count()
     }
 
     pub fn displace_one(&self) {

@@ -52,6 +52,7 @@ impl Listener {
             socket.bind(&address.into())?;
             if is_tcp && is_shared {
                 socket.set_tcp_nodelay(true)?;
+                socket.set_tcp_notsent_lowat(limits::UNSENT_BYTES)?;
                 socket.listen(limits::BACKLOG)?;
             }
             Ok(Self { socket, transport })

@@ -97,7 +97,9 @@ pub fn read_root(file: &Path, anchors: &Anchors) -> Result<RootCopy, FileError> 
 /// `None` without primaries.
 fn feed(
     source: &Source,
-    (file, primaries, key): (&schema::Key<PathBuf>, &[Spanned<Text<Listen>>], &schema::Key<PathBuf>),
+    file: &schema::Key<PathBuf>,
+    primaries: &[Spanned<Text<Listen>>],
+    key: &schema::Key<PathBuf>,
     zone: &Name,
     purpose: Purpose,
 ) -> Result<Option<Feed>, FileError> {
@@ -141,7 +143,7 @@ pub fn load_list(source: &Source, entry: &Spanned<schema::List>) -> Result<(List
     };
     let key = table.file.as_ref().filter(|_| table.names.is_empty());
     let key = key.ok_or_else(|| source.error(entry, "a response policy zone needs a `file`, and has no `names`"))?;
-    let mut feed = feed(source, (&table.file, &table.primaries, &table.tsig_key), zone, Purpose::List(plan.clone()))?;
+    let mut feed = feed(source, &table.file, &table.primaries, &table.tsig_key, zone, Purpose::List(plan.clone()))?;
     if feed.as_ref().is_none_or(|feed| feed.file.exists()) {
         let (read, soa) = source.load(key, |path| read_rpz(path, zone))?;
         feed.iter_mut().for_each(|feed| feed.soa = Some(soa));
@@ -157,7 +159,7 @@ pub fn load_root(
     anchors: &Anchors,
     warnings: &mut Vec<String>,
 ) -> Result<(Option<Arc<RootCopy>>, Option<Feed>), FileError> {
-    let feed = feed(source, (&table.file, &table.primaries, &table.tsig_key), &Name::root(), Purpose::Root(None))?;
+    let feed = feed(source, &table.file, &table.primaries, &table.tsig_key, &Name::root(), Purpose::Root(None))?;
     let key = table.file.as_ref().filter(|_| feed.as_ref().is_none_or(|feed| feed.file.exists()));
     let copy = match key.map(|key| source.load(key, |path| read_root(path, anchors))).transpose() {
         Err(error) if feed.is_some() => {

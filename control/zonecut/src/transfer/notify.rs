@@ -36,8 +36,10 @@ impl Primaries for Listening {
         let key = concerned().next()?.key.as_ref();
         let mut message =
             Message::from_octets(bytes.to_vec()).ok().filter(|message| message.header_counts().qdcount() == 1)?;
-        let signed =
-            key.map(|key| ServerTransaction::request(key, &mut message, Time48::now())).transpose().ok()?.flatten();
+        let signed = match key {
+            Some(key) => ServerTransaction::request(key, &mut message, Time48::now()).ok()?,
+            None => None,
+        };
         let mut reply = MessageBuilder::new_vec().start_answer(&message, Rcode::NOERROR).ok()?.additional();
         reply.header_mut().set_aa(true);
         signed.map(|signed| signed.answer(&mut reply, Time48::now())).transpose().ok()?;

@@ -1,0 +1,44 @@
+//! Signatures that have been found good. Each denial in a zone repeats those of its SOA and of the proofs near its apex.
+
+use aws_lc_rs::digest::{SHA256, SHA256_OUTPUT_LEN};
+
+use crate::crypto;
+
+/// 32 kB. Losing an entry only costs a check.
+const SLOTS: usize = 1024;
+
+/// Of all that decides a check: the key, the signature and the signed data, which names the algorithm.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Fingerprint([u8; SHA256_OUTPUT_LEN]);
+
+pub struct Memo(Box<[Option<Fingerprint>]>);
+
+impl Fingerprint {
+    pub fn new(key: &[u8], signature: &[u8], signed: &[u8]) -> Self {
+        // With the lengths, no byte can pass from one part to the next.
+        let lengths = [key.len(), signature.len()].map(usize::to_ne_bytes);
+        let mut bytes = [0; SHA256_OUTPUT_LEN];
+        bytes.copy_from_slice(crypto::digest(&SHA256, &[lengths.as_flattened(), key, signature, signed]).as_ref());
+        Self(bytes)
+    }
+
+    fn slot(&self) -> usize {
+        usize::from(u16::from_ne_bytes([self.0[0], self.0[1]])) % SLOTS
+    }
+}
+
+impl Default for Memo {
+    fn default() -> Self {
+        Self(vec![None; SLOTS].into())
+    }
+}
+
+impl Memo {
+    pub(crate) fn has(&self, fingerprint: Fingerprint) -> bool {
+        self.0[fingerprint.slot()] == Some(fingerprint)
+    }
+
+    pub(crate) fn add(&mut self, fingerprint: Fingerprint) {
+        self.0[fingerprint.slot()] = Some(fingerprint);
+    }
+}
