@@ -18,7 +18,8 @@ pub fn run(seconds: u64) {
         add_open_zone(&mut site, &format!("{zone}.example"), host);
     }
     ["live.example", "signed.example"].iter().for_each(|zone| site.tree.clear(zone));
-    // With opt-out no denial can be reused, so each one has to be fetched and validated.
+    // With opt-out no denial can be reused, and with this many names nearly each has a new record to validate.
+    site.tree.add("signed.example", &(0..20_000).map(|host| format!("h{host} A 192.0.2.1\n")).collect::<String>());
     site.tree.signed("signed.example").chain = Chain::OptOut;
     site.write("popular", (0..POPULAR_NAMES).map(|number| format!("p{number}.usual.example A\n")).collect::<String>());
 

@@ -18,7 +18,7 @@ use std::time::Duration;
 pub use bell::Bell;
 use outbox::Outbox;
 pub use sockets::{Listener, connect_from};
-pub use system::{allow_huge_pages, is_exhaustion, raise_file_limit, use_exact_timers};
+pub use system::{allow_huge_pages, is_exhaustion, raise_file_limit, release_free_memory, use_exact_timers};
 
 /// Datagrams that are received, answered and sent together.
 pub const BATCH: usize = 64;

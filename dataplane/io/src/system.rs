@@ -44,3 +44,9 @@ pub fn allow_huge_pages(is_allowed: bool) {
     // SAFETY: this prctl takes numbers and no pointer.
     unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, libc::c_ulong::from(!is_allowed), unused, unused, unused) };
 }
+
+/// Has the allocator hand back what has been free for a second. By itself it does so only while it is busy.
+pub fn release_free_memory() {
+    // SAFETY: it takes no pointer, may be called on any thread, and leaves memory that is in use alone.
+    unsafe { libmimalloc_sys::mi_collect(false) };
+}

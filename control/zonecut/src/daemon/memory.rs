@@ -1,18 +1,23 @@
-//! Huge pages speed up a large cache, but in a small process they are mostly empty. So they wait until it has grown.
+//! Looks after the process's memory, on a thread of its own, since the main one may be busy loading something large.
 
 use std::time::Duration;
 
+/// Huge pages speed up a large cache, but in a smaller process they are mostly empty.
 const LARGE_BYTES: u64 = 64 << 20;
 const GLANCE: Duration = Duration::from_secs(1);
 
-/// On a thread of its own, since the main one may be busy loading something large.
-pub fn put_off_huge_pages() -> std::io::Result<()> {
+pub fn start() -> std::io::Result<()> {
     zonecut_io::allow_huge_pages(false);
     let watch = || {
-        while crate::watch::resident_bytes().is_some_and(|resident| resident < LARGE_BYTES) {
+        let mut is_large = false;
+        loop {
+            if !is_large && crate::watch::resident_bytes().is_none_or(|resident| resident >= LARGE_BYTES) {
+                zonecut_io::allow_huge_pages(true);
+                is_large = true;
+            }
+            zonecut_io::release_free_memory();
             std::thread::sleep(GLANCE);
         }
-        zonecut_io::allow_huge_pages(true);
     };
     std::thread::Builder::new().name("memory".into()).spawn(watch).map(drop)
 }

@@ -163,7 +163,7 @@ pub fn commons_for(config: &Config) -> Arc<Commons> {
 }
 
 pub fn run(role: Role, file: Option<PathBuf>, listen: Vec<SocketAddr>) -> Result<()> {
-    memory::put_off_huge_pages()?;
+    memory::start()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     LocalSet::new().block_on(&runtime, async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
