@@ -100,12 +100,13 @@ right_answers() {
 }
 
 # Each has one worker, validates, and has room for everything. `$2` is added to its config.
-# With `$port` and `$way`, Unbound listens only there, and kdig asks with that option.
+# With `$port`, Unbound listens only there, and zonecut too unless `$way` gives kdig's option for an encrypted one.
 start_resolver() {
-  local command
+  local command plain_port=${port:-53}
+  [ -z "${way:-}" ] || plain_port=53
   case $1 in
   zonecut-*)
-    printf '%s\n' "server.listen = ['$server:53']" "server.cpus = [$resolver_cpu]" "server.allow = ['198.18.0.0/24']" \
+    printf '%s\n' "server.listen = ['$server:$plain_port']" "server.cpus = [$resolver_cpu]" "server.allow = ['198.18.0.0/24']" \
       "$([ "$1" = zonecut-xdp ] && echo "server.xdp-interfaces = ['inside']" || echo "server.io = '${1#*-}'")" \
       "resolver = { root-hints = 'root.hints', query-loopback = true, ipv6 = false, special-use-names = false }" \
       "dnssec.trust-anchors = 'root.key'" "cache.size = '1GiB'" "${2:-}" >config
@@ -130,7 +131,7 @@ start_resolver() {
   esac
   taskset -c "$resolver_cpu" chrt -b 0 "${command[@]}" >log 2>&1 &
   resolver=$!
-  await_answer ${way:+"$way"} @$server ns.host.example
+  await_answer ${way:+"$way"} -p "${port:-53}" @$server ns.host.example
 }
 
 stop_resolver() {

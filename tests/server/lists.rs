@@ -181,7 +181,7 @@ fn a_broken_file_at_reload_is_named_and_the_old_policy_stays() {
             sound.iter().for_each(|(file, text)| site.write(file, text));
         }
         site.write("list", "");
-        site.ctl("reload").unwrap();
+        assert!(site.ctl("reload").unwrap().contains("the list \"a\" is empty"));
         assert_eq!((site.ask(WWW), site.counter("reloads_failed")), ("192.0.2.1".into(), 6));
     });
 }

@@ -96,6 +96,10 @@ impl Config {
         }
         drop(root_addresses);
         let (policy, mut feeds) = policy::load(&source, &file, &settings.routes)?;
+        // A download that failed can leave an empty file.
+        let plain_lists = policy.lists.iter().zip(&file.list).filter(|(_, table)| table.get_ref().rpz.is_none());
+        let empty_lists = plain_lists.filter(|(list, _)| list.rules.trigger_count() == 0);
+        warnings.extend(empty_lists.map(|(list, _)| format!("the list {:?} is empty, and blocks nothing", list.name)));
         let (local_root, root_feed) = lists::load_root(&source, &file.local_root, &settings.anchors, &mut warnings)?;
         feeds.extend(root_feed);
         let dialing = Dialing { roots: tls::roots(&source, &file)?, outgoing: settings.outgoing.clone() };
