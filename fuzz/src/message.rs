@@ -1,10 +1,12 @@
 //! A server's reply, and each record in it.
 
+use std::collections::BTreeSet;
+
 use zonecut_authority::master::{self, Style};
 use zonecut_cache::{Answer, Packed, Stamps};
 use zonecut_dnssec::records::{Dnskey, Ds, Nsec, Nsec3, Rrsig};
 use zonecut_dnssec::{KeySet, Security, signed_data};
-use zonecut_wire::{Message, Name, Params, RRset, Rtype, Svcb, options, rdata, records};
+use zonecut_wire::{Message, Name, Params, RRset, RdataList, Rtype, Svcb, options, rdata, records};
 
 pub fn message(bytes: &[u8]) {
     records(bytes).for_each(|record| drop((record.owner(), record.expanded_data())));
@@ -14,7 +16,9 @@ pub fn message(bytes: &[u8]) {
     let sections = |message: &Message| [&message.answer, &message.authority, &message.additional].map(Vec::clone);
     let written = message.to_bytes();
     if written.len() <= u16::MAX.into() {
-        assert_eq!(sections(&Message::parse(&written).expect("what we write can be read")), sections(&message));
+        let again = Message::parse(&written).expect("what we write can be read");
+        let canonical = |message| sections(message).map(|rrsets| rrsets.iter().map(canonical).collect::<Vec<_>>());
+        assert_eq!(canonical(&again), canonical(&message));
     }
     sections(&message).iter().flatten().for_each(read_rrset);
     if let Some(question) = &message.question {
@@ -25,6 +29,12 @@ pub fn message(bytes: &[u8]) {
         let packed = Packed::new(question, &answer);
         _ = (packed.view().unpack(question, 1), packed.view().copy_to(&mut [0; 1232], false, 1));
     }
+}
+
+/// Compression may change the letter case of a name in the data, which is why signatures do not cover that.
+fn canonical(rrset: &RRset) -> (RRset, BTreeSet<Vec<u8>>) {
+    let data = rrset.data.iter().map(|data| rdata::canonical(rrset.rtype, data).to_vec()).collect();
+    (RRset { data: RdataList::default(), ..rrset.clone() }, data)
 }
 
 fn read_rrset(rrset: &RRset) {

@@ -1,6 +1,6 @@
 //! Generated trees with faults, on NSD. For each question the rcode, the answer and the AD bit must be Unbound's.
 //!
-//! `TREES=200 scripts/test differential` tries more of them.
+//! `TREES=200 scripts/test differential` tries more of them, and `FIRST_TREE` replays one.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -24,6 +24,8 @@ const QUESTIONS: usize = 400;
 const HOSTS: [Host; 3] = [1, 2, 3];
 /// It has a zone, but none of those that are generated.
 const LAME: Host = 4;
+/// It has the zones whose servers are all lame. On a server of their parent they could be found by chance.
+const UNLISTED: Host = 5;
 const CHAINS: [Option<Chain>; 5] =
     [None, Some(Chain::Nsec), Some(Chain::Nsec), Some(Chain::Nsec3 { iterations: 2 }), Some(Chain::OptOut)];
 const ALGORITHMS: [&str; 4] = ["ECDSAP256SHA256", "ECDSAP384SHA384", "ED25519", "RSASHA256"];
@@ -83,7 +85,7 @@ struct Plan {
 }
 
 fn add_zone(tree: &mut Tree, zone: &str, Plan { hosts, chain, fault }: &Plan, random: &mut StdRng) {
-    tree.delegate(zone, hosts);
+    tree.delegate(zone, if *fault == Some(Fault::OnlyLameServers) { &[UNLISTED] } else { hosts });
     let key = Key { algorithm: ALGORITHMS.choose(random).unwrap(), ..Key::DEFAULT };
     let mut signing = Signing { keys: vec![key], ds_keys: vec![key], ..Signing::new(chain.unwrap_or(Chain::Nsec)) };
     match fault {
@@ -158,21 +160,24 @@ fn reason(ours: &Reply, theirs: &Reply) -> Option<&'static str> {
     let asked = ours.question.as_ref()?;
     let has_dname = |reply: &Reply| reply.answer.iter().any(|rrset| rrset.is(Rtype::DNAME));
     let ends_in_alias = theirs.answer.last().is_some_and(|rrset| rrset.is(Rtype::CNAME));
+    let is_endless = ["aliases", "depends on itself"].iter().any(|words| ours.explanation().contains(words));
+    let goes_further = essence(ours).2.iter().all(|line| essence(theirs).2.contains(line))
+        && theirs.answer.len() > ours.answer.len().max(1);
     let leads_nowhere = || {
         let mut targets = ours.answer.iter().filter(|rrset| rrset.is(Rtype::CNAME)).flat_map(RRset::targets);
         targets.any(|target| ask(UNBOUND, &target.to_string()).rcode != Rcode::NOERROR)
     };
     match (ours.rcode, theirs.rcode) {
         (Rcode::SERVFAIL, Rcode::SERVFAIL) => Some("Unbound leaves the aliases that it has followed in a SERVFAIL"),
-        (Rcode::SERVFAIL, Rcode::NOERROR)
-            if ours.explanation().contains("aliases") && has_dname(theirs) && ends_in_alias =>
-        {
+        (Rcode::SERVFAIL, Rcode::NOERROR) if is_endless && has_dname(theirs) && ends_in_alias => {
             Some("a DNAME leads below itself without end, and Unbound passes on a piece of that chain")
         }
         (Rcode::SERVFAIL, Rcode::YXDOMAIN) if has_dname(theirs) => {
             Some("DNAMEs make a name grow without end, and Unbound passes on the unvalidated YXDOMAIN")
         }
-        (Rcode::NOERROR, Rcode::NXDOMAIN | Rcode::SERVFAIL) if asked.rtype == Rtype::CNAME && leads_nowhere() => {
+        (Rcode::NOERROR, rcode)
+            if asked.rtype == Rtype::CNAME && (goes_further || (rcode != Rcode::NOERROR && leads_nowhere())) =>
+        {
             Some("asked for a CNAME, Unbound may follow it and report on its target (RFC 1034, 3.6.2)")
         }
         (Rcode::NOERROR, Rcode::SERVFAIL) if asked.rtype == Rtype::CNAME && has_dname(ours) => {
@@ -197,6 +202,9 @@ fn compare(seed: u64) -> Vec<String> {
     let mut questions: Vec<_> = plans.keys().flat_map(|zone| LABELS.map(|label| format!("{label}{zone}"))).collect();
     questions = questions.iter().flat_map(|name| TYPES.map(|rtype| format!("{name} {rtype}"))).collect();
     questions.shuffle(&mut random);
+    questions.truncate(QUESTIONS);
+    // Last, since what Unbound takes for bogus in them would spoil its other answers.
+    questions.sort_by_key(|question| question.ends_with("CNAME"));
     let differs = |question: &String| {
         let [ours, theirs] = ["127.0.0.1:53", UNBOUND].map(|server| ask(server, question));
         let way: Vec<_> =
@@ -209,14 +217,15 @@ fn compare(seed: u64) -> Vec<String> {
         );
         (essence(&ours) != essence(&theirs) && reason(&ours, &theirs).is_none()).then_some(text)
     };
-    questions.iter().take(QUESTIONS).filter_map(differs).collect()
+    questions.iter().filter_map(differs).collect()
 }
 
 #[test]
 fn on_generated_trees_with_faults_our_answers_are_those_of_unbound() {
     sealed(|| {
-        let trees = std::env::var("TREES").map_or(4, |count| count.parse().expect("TREES is a number"));
-        let differences: Vec<_> = (0..trees).flat_map(compare).collect();
+        let number = |name, usual| std::env::var(name).map_or(usual, |text| text.parse().expect("a number"));
+        let (first, trees) = (number("FIRST_TREE", 0), number("TREES", 4));
+        let differences: Vec<_> = (first..first + trees).flat_map(compare).collect();
         assert!(differences.is_empty(), "{}", differences.join("\n"));
     });
 }

@@ -93,7 +93,8 @@ pub fn run(seconds: u64) {
     site.write("ads", (0..20_000).map(|number| format!("ad{number}.example\n")).collect::<String>());
     site.write("stream", (0..5000).map(|number| format!("s{number}.open.example A\n")).collect::<String>());
     site.start(CONFIG);
-    set_firewall("ip daddr 127.0.1.0/24 udp dport 53 numgen random mod 100 < 5 drop");
+    // Only queries without RD, which spares our own probe of a restarted NSD.
+    set_firewall("ip daddr 127.0.1.0/24 udp dport 53 @th,87,1 0 numgen random mod 100 < 5 drop");
 
     let end = Instant::now() + Duration::from_secs(seconds);
     let traffic =
