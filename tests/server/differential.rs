@@ -167,6 +167,13 @@ fn reason(ours: &Reply, theirs: &Reply) -> Option<&'static str> {
         let mut targets = ours.answer.iter().filter(|rrset| rrset.is(Rtype::CNAME)).flat_map(RRset::targets);
         targets.any(|target| ask(UNBOUND, &target.to_string()).rcode != Rcode::NOERROR)
     };
+    let each_link_validates = || {
+        let end = ours.answer.iter().filter(|rrset| rrset.is(Rtype::CNAME)).flat_map(RRset::targets).last();
+        let dnames = ours.answer.iter().filter(|rrset| rrset.is(Rtype::DNAME));
+        let links = dnames.map(|rrset| format!("{} DNAME", rrset.name));
+        let mut links = links.chain(end.map(|end| format!("{end} {}", asked.rtype)));
+        links.all(|link| ask(UNBOUND, &link).flags.has(Flags::AD))
+    };
     match (ours.rcode, theirs.rcode) {
         (Rcode::SERVFAIL, Rcode::SERVFAIL) => Some("Unbound leaves the aliases that it has followed in a SERVFAIL"),
         (Rcode::SERVFAIL, Rcode::NOERROR) if is_endless && has_dname(theirs) && ends_in_alias => {
@@ -182,6 +189,9 @@ fn reason(ours: &Reply, theirs: &Reply) -> Option<&'static str> {
         }
         (Rcode::NOERROR, Rcode::SERVFAIL) if asked.rtype == Rtype::CNAME && has_dname(ours) => {
             Some("asked for the CNAME that a signed DNAME makes, Unbound 1.17 misses its signature (RFC 6672, 5.3.1)")
+        }
+        (_, Rcode::SERVFAIL) if has_dname(ours) && each_link_validates() => {
+            Some("Unbound 1.17 fails on a DNAME that comes with a referral for its target, but validates each alone")
         }
         _ => None,
     }
