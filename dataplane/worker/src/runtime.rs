@@ -75,9 +75,6 @@ impl WorkerRuntime {
             return self.dialer.exchange(endpoint, credentials, query);
         }
         let source = crate::choose_source(&self.commons.shared.settings.load().outgoing, endpoint.address);
-        match self.sockets.send(source, endpoint.address, query, &mut *self.random.borrow_mut()) {
-            Ok(exchange) => Box::pin(exchange),
-            Err(error) => Box::pin(std::future::ready(Err(error))),
-        }
+        Box::pin(self.sockets.send(source, endpoint.address, query))
     }
 }

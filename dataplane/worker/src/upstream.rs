@@ -1,4 +1,6 @@
 //! UDP exchanges with authoritative servers. Each has a fresh socket on a random port, so a forger must guess that too.
+//!
+//! Sockets are opened, used and closed in batches. That keeps each path through the kernel in the processor's caches.
 
 use std::cell::{Cell, RefCell};
 use std::io;
@@ -19,22 +21,31 @@ const FIRST_PORT: u16 = 1024;
 const PORT_TRIES: usize = 16;
 /// Stray packets that are read before other tasks get a turn.
 const STRAYS_IN_TURN: usize = 16;
+/// Sending this many takes about as long as a slice of resolutions.
+const QUERIES_IN_BATCH: usize = 12;
 pub(crate) const BELL_TOKEN: u64 = 0;
 
 pub(crate) struct Sockets {
     pub io: RefCell<Io>,
-    /// The tasks whose sockets are being watched.
-    waiting: RefCell<HashMap<u64, Waker>>,
+    lines: RefCell<HashMap<u64, Line>>,
+    /// Each token with its source and its server.
+    unsent: RefCell<Vec<(u64, IpAddr, SocketAddr)>>,
+    finished: RefCell<Vec<UdpSocket>>,
     last_token: Cell<u64>,
     buffer: RefCell<Box<[u8]>>,
 }
 
+struct Line {
+    query: Vec<u8>,
+    /// `None` until the query's batch leaves.
+    socket: Option<Result<UdpSocket, ExchangeError>>,
+    is_watched: bool,
+    waker: Option<Waker>,
+}
+
 pub(crate) struct Exchange {
     sockets: Rc<Sockets>,
-    socket: UdpSocket,
-    query: Vec<u8>,
     token: u64,
-    has_waited: bool,
 }
 
 pub fn blame(error: &io::Error) -> ExchangeError {
@@ -50,70 +61,95 @@ pub fn choose_source(outgoing: &[IpAddr], server: SocketAddr) -> IpAddr {
 
 impl Sockets {
     pub fn new(io: Io) -> Self {
-        let buffer = RefCell::new(vec![0; u16::MAX.into()].into());
-        Self { io: RefCell::new(io), waiting: RefCell::default(), last_token: Cell::new(BELL_TOKEN), buffer }
+        let (buffer, (lines, unsent, finished)) = (RefCell::new(vec![0; u16::MAX.into()].into()), Default::default());
+        Self { io: RefCell::new(io), lines, unsent, finished, last_token: Cell::new(BELL_TOKEN), buffer }
     }
 
-    pub fn send(
-        self: &Rc<Self>,
-        source: IpAddr,
-        server: SocketAddr,
-        query: Vec<u8>,
-        random: &mut impl Rng,
-    ) -> Result<Exchange, ExchangeError> {
-        let ports = (0..PORT_TRIES).map(|_| random.random_range(FIRST_PORT..=u16::MAX));
-        let socket = zonecut_io::connect_from(source, ports, server).map_err(|error| blame(&error))?;
-        socket.send(&query).map_err(|error| blame(&error))?;
-        self.last_token.set(self.last_token.get() + 1);
-        Ok(Exchange { sockets: self.clone(), socket, query, token: self.last_token.get(), has_waited: false })
+    /// The query leaves at the next flush.
+    pub fn send(self: &Rc<Self>, source: IpAddr, server: SocketAddr, query: Vec<u8>) -> Exchange {
+        let token = self.last_token.get() + 1;
+        self.last_token.set(token);
+        self.lines.borrow_mut().insert(token, Line { query, socket: None, is_watched: false, waker: None });
+        self.unsent.borrow_mut().push((token, source, server));
+        Exchange { sockets: self.clone(), token }
+    }
+
+    pub fn has_whole_batch(&self) -> bool {
+        self.unsent.borrow().len() >= QUERIES_IN_BATCH
+    }
+
+    pub fn flush(&self, random: &mut impl Rng) {
+        self.finished.borrow_mut().clear();
+        let (mut unsent, mut lines) = (self.unsent.borrow_mut(), self.lines.borrow_mut());
+        for (token, source, server) in unsent.iter() {
+            let Some(line) = lines.get_mut(token) else { continue };
+            let ports = (0..PORT_TRIES).map(|_| random.random_range(FIRST_PORT..=u16::MAX));
+            line.socket = Some(zonecut_io::connect_from(*source, ports, *server).map_err(|error| blame(&error)));
+        }
+        for (token, ..) in unsent.drain(..) {
+            let Some(line) = lines.get_mut(&token) else { continue };
+            if let Some(Ok(socket)) = &line.socket {
+                match socket.send(&line.query).map_err(|error| blame(&error)).and_then(|_| self.watch(socket, token)) {
+                    Ok(()) => line.is_watched = true,
+                    Err(error) => line.socket = Some(Err(error)),
+                }
+            }
+            line.waker.take_if(|_| !line.is_watched).into_iter().for_each(Waker::wake);
+        }
     }
 
     pub fn wake(&self, token: u64) {
-        let waker = self.waiting.borrow_mut().remove(&token);
-        waker.into_iter().for_each(Waker::wake);
+        if let Some(line) = self.lines.borrow_mut().get_mut(&token) {
+            line.is_watched = false;
+            line.waker.take().into_iter().for_each(Waker::wake);
+        }
     }
-}
 
-impl Exchange {
-    fn receive(&self) -> Option<Result<Vec<u8>, ExchangeError>> {
-        let mut buffer = self.sockets.buffer.borrow_mut();
+    fn watch(&self, socket: &UdpSocket, token: u64) -> Result<(), ExchangeError> {
+        self.io.borrow_mut().watch(socket.as_fd(), token).map_err(|_| ExchangeError::NoResources)
+    }
+
+    fn receive(&self, socket: &UdpSocket, query: &[u8]) -> Result<Option<Vec<u8>>, ExchangeError> {
+        let mut buffer = self.buffer.borrow_mut();
         for _ in 0..STRAYS_IN_TURN {
-            match self.socket.recv(&mut buffer) {
-                Ok(len) if answers_query(&self.query, &buffer[..len]) => return Some(Ok(buffer[..len].to_vec())),
+            match socket.recv(&mut buffer) {
+                Ok(len) if answers_query(query, &buffer[..len]) => return Ok(Some(buffer[..len].to_vec())),
                 Ok(_) => {}
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                Err(error) => return Some(Err(blame(&error))),
+                Err(error) => return Err(blame(&error)),
             }
         }
-        None
+        Ok(None)
     }
 }
 
 impl Future for Exchange {
     type Output = Result<Vec<u8>, ExchangeError>;
 
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        if std::mem::replace(&mut self.has_waited, true) {
-            if let Some(waker) = self.sockets.waiting.borrow_mut().get_mut(&self.token) {
-                waker.clone_from(context.waker());
-                return Poll::Pending;
-            } else if let Some(outcome) = self.receive() {
-                return Poll::Ready(outcome);
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut lines = self.sockets.lines.borrow_mut();
+        let line = lines.get_mut(&self.token).expect("a line lasts as long as its exchange");
+        if let Some(socket) = line.socket.as_ref().filter(|_| !line.is_watched) {
+            let socket = socket.as_ref().map_err(|error| *error)?;
+            if let Some(reply) = self.sockets.receive(socket, &line.query)? {
+                return Poll::Ready(Ok(reply));
             }
+            self.sockets.watch(socket, self.token)?;
+            line.is_watched = true;
         }
-        if self.sockets.io.borrow_mut().watch(self.socket.as_fd(), self.token).is_err() {
-            return Poll::Ready(Err(ExchangeError::NoResources));
-        }
-        self.sockets.waiting.borrow_mut().insert(self.token, context.waker().clone());
+        line.waker = Some(context.waker().clone());
         Poll::Pending
     }
 }
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        let waker = self.sockets.waiting.borrow_mut().remove(&self.token);
-        if waker.is_some() {
-            self.sockets.io.borrow_mut().unwatch(self.token);
+        let line = self.sockets.lines.borrow_mut().remove(&self.token);
+        if let Some(Line { socket: Some(Ok(socket)), is_watched, .. }) = line {
+            if is_watched {
+                self.sockets.io.borrow_mut().unwatch(self.token);
+            }
+            self.sockets.finished.borrow_mut().push(socket);
         }
     }
 }

@@ -137,11 +137,13 @@ impl Worker {
             self.start_next();
         }
         while self.runtime.timers.now.get() < end
+            && !self.runtime.sockets.has_whole_batch()
             && let Some(task) = executor::next().or_else(|| self.start_next().then(executor::next)?)
         {
             task.run();
             self.runtime.timers.now.set(self.commons.clock.now());
         }
+        self.runtime.sockets.flush(&mut *self.runtime.random.borrow_mut());
     }
 
     fn read_mail(self: &Rc<Self>) -> io::Result<()> {
