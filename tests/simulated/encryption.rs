@@ -72,6 +72,22 @@ fn a_closed_or_mute_offer_falls_back_once_and_is_remembered() {
 }
 
 #[test]
+fn an_outage_is_not_held_against_an_offer() {
+    let mut world = offering("alpn=dot", Encryption::Opportunistic);
+    world.offer(2, Transport::Dot, 853, Offer::Sound);
+    world.ask(WWW);
+    world.sent();
+    world.offer(2, Transport::Dot, 853, Offer::Mute);
+    [2, Tree::TLD].into_iter().for_each(|host| world.fail(host, None, None));
+    assert!(["www.example", "h0.shop.example"].iter().all(|name| world.ask(name).starts_with("SERVFAIL")));
+    world.offer(2, Transport::Dot, 853, Offer::Sound);
+    [2, Tree::TLD].into_iter().for_each(|host| world.heal(host));
+    world.skip(2);
+    world.take_log();
+    assert_eq!((world.ask("h1.shop.example"), ways(&mut world)), ("192.0.2.2".into(), vec!["dot:853".into()]));
+}
+
+#[test]
 fn many_mute_offers_cost_one_wait() {
     let mut world = offering("alpn=dot,doq,h2,h3 dohpath=/q{?dns}", Encryption::Opportunistic);
     for transport in [Transport::Dot, Transport::Doq, Transport::Doh, Transport::Doh3] {

@@ -135,6 +135,47 @@ fn service_returns_soon_after_an_outage() {
 }
 
 #[test]
+fn a_query_that_fails_just_after_an_outage_is_not_held_against_its_name() {
+    let mut outcomes = Vec::new();
+    for tenths in 0..60 {
+        let mut world = shop(None, "");
+        world.ask("h0.shop.example");
+        world.sent();
+        world.fail(1, None, None);
+        for _ in 0..5 {
+            world.ask(WWW);
+            world.skip(2);
+        }
+        let under_way = world.begin(WWW);
+        world.run_for(tenths * 100 * MILLISECOND);
+        world.heal(1);
+        assert_eq!(world.ask("h1.shop.example"), "192.0.2.1");
+        outcomes.push(world.finish(under_way).message.rcode);
+        world.skip(2);
+        assert_eq!(world.ask(WWW), "192.0.2.1", "the link returned {tenths} tenths of a second into a query");
+    }
+    assert!(outcomes.contains(&Rcode::SERVFAIL) && outcomes.contains(&Rcode::NOERROR));
+}
+
+#[test]
+fn a_silent_zone_is_backed_off_from_while_others_reply() {
+    let mut world = shop(None, "");
+    world.add("example", "* A 192.0.2.9");
+    world.fail(1, None, None);
+    let mut under_way = world.begin(WWW);
+    for number in 0.. {
+        assert_eq!(world.ask(&format!("n{number}.example")), "192.0.2.9");
+        world.run_for(500 * MILLISECOND);
+        if under_way.try_recv().unwrap().is_some() {
+            break;
+        }
+    }
+    world.skip(3);
+    let reply = world.reply(WWW);
+    assert_eq!((reply.message.rcode, reply.waited_millis), (Rcode::SERVFAIL, 0));
+}
+
+#[test]
 fn glue_in_the_servers_own_delegation_is_a_last_resort() {
     let mut world = shop(None, "");
     world.host_with(SHOP, 1, &format!("@ NS ns1\nns1 A {}", Tree::address(66)));

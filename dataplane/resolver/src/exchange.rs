@@ -86,6 +86,7 @@ impl Context {
         let query = self.write_query(question, attempt);
         let mixed_name = attempt.mixes_case.then(|| query[HEADER_LEN..][..question.name.wire().len()].to_vec());
         let (sent_at, reply) = (self.micros(), self.resolver.runtime.exchange(attempt.endpoint, credentials, query));
+        self.resolver.outages.note_query(sent_at);
         let listing = Listing { resolver: self.resolver.clone(), key: key.clone() };
         let task: Task<'static, Landing> = Box::pin(async move {
             let reply = reply.await.map_err(|error| match error {
@@ -102,7 +103,7 @@ impl Context {
                 let round_trip = (now - sent_at) / if transport == Transport::Tcp { 2 } else { 1 };
                 resolver.shared.cache.health.update(address, seconds(now), |health| health.record_reply(round_trip));
                 resolver.counters.round_trips.record(now - sent_at);
-                resolver.last_reply.set(now);
+                resolver.outages.note_reply(now);
                 pass.progressed();
             }
             drop(listing);

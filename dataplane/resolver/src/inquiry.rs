@@ -341,13 +341,9 @@ impl<'a> Inquiry<'a> {
         let Endpoint { address, transport } = attempt.endpoint;
         if is_certain {
             self.context.count(Counter::UpstreamOffersFailed);
-            self.context.remember(
-                self.cut.name(),
-                Topic::FailedOffer(address, transport),
-                0,
-                limits::FAILED_OFFER_SECONDS,
-                &self.cut.stamps,
-            );
+            let is_outage = self.context.resolver.outages.is_under_way(self.context.micros());
+            let ttl = if is_outage { limits::OUTAGE_FAILURE_SECONDS } else { limits::FAILED_OFFER_SECONDS };
+            self.context.remember(self.cut.name(), Topic::FailedOffer(address, transport), 0, ttl, &self.cut.stamps);
         }
         if self.awaited.is_none() && self.sent.iter().any(|sent| sent.attempt == attempt) {
             self.roster

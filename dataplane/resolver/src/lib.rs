@@ -28,6 +28,7 @@ mod local_root;
 mod log_rate;
 mod minimise;
 mod ns2;
+mod outage;
 mod premises;
 mod presence;
 mod ration;

@@ -113,6 +113,8 @@ pub const FIRST_FAILURE_SECONDS: u32 = 5;
 pub const LONGEST_FAILURE_SECONDS: u32 = 60;
 /// With no reply from anyone the fault is likely our own link's, and service should return soon after it does.
 pub const OUTAGE_FAILURE_SECONDS: u32 = 2;
+/// Longer than the wait for one mute server, so that a quiet worker does not take that for an outage.
+pub const OUTAGE_SILENCE: Micros = 2 * SECOND;
 pub const STALE_WAIT: Micros = 1800 * MILLISECOND;
 pub const STALE_TTL: u32 = 30;
 pub const STALE_SECONDS: u32 = 86_400;

@@ -119,11 +119,11 @@ impl Context {
         let (now, topic, guard) = (self.now(), self.failure_topic(question), Guard::pin());
         let previous = self.cache().notes.get(&question.name, topic, &guard);
         let recent = previous.filter(|note| now < note.until.saturating_add(limits::FIRST_FAILURE_SECONDS));
-        let repeats = recent.and_then(|note| note.value.first().map(|repeats| (repeats + 1).min(8))).unwrap_or(0);
-        let ttl = if failure.is_unanswered() && self.resolver.last_reply.get() < began {
-            limits::OUTAGE_FAILURE_SECONDS
+        let (repeats, ttl) = if failure.is_unanswered() && self.resolver.outages.has_touched(began) {
+            (0, limits::OUTAGE_FAILURE_SECONDS)
         } else {
-            (limits::FIRST_FAILURE_SECONDS << repeats).min(limits::LONGEST_FAILURE_SECONDS)
+            let repeats = recent.and_then(|note| note.value.first().map(|repeats| (repeats + 1).min(8))).unwrap_or(0);
+            (repeats, (limits::FIRST_FAILURE_SECONDS << repeats).min(limits::LONGEST_FAILURE_SECONDS))
         };
         let value = [&[repeats][..], &failure.code().0.to_be_bytes(), failure.to_string().as_bytes()].concat();
         self.cache().notes.set(&question.name, topic, &value, now + ttl, &self.descend(question).cut.stamps);

@@ -1,6 +1,6 @@
 //! The resolver as its callers see it: the part that all threads share, and each thread's own.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
@@ -19,6 +19,7 @@ use crate::context::{Context, Errand};
 use crate::exchange::Flights;
 use crate::gates::Gates;
 use crate::jobs::Job;
+use crate::outage::OutageWatch;
 use crate::trace::Trace;
 use crate::{Counter, Counters, Failure, Fleet, LogRate, Micros, Runtime, Settings, limits, seconds, special};
 
@@ -85,14 +86,13 @@ pub struct Resolver {
     pub(crate) gates: Gates,
     pub(crate) signatures: RefCell<Memo>,
     bulk_bytes: Arc<AtomicUsize>,
-    /// When any server last replied.
-    pub(crate) last_reply: Cell<Micros>,
+    pub(crate) outages: OutageWatch,
 }
 
 impl Resolver {
     pub fn new(shared: Arc<Shared>, runtime: Rc<dyn Runtime>, counters: Arc<Counters>) -> Rc<Self> {
-        let (flights, gates, signatures, bulk_bytes) = Default::default();
-        Rc::new(Self { shared, counters, runtime, flights, gates, signatures, bulk_bytes, last_reply: Cell::new(0) })
+        let (flights, gates, signatures, bulk_bytes, outages) = Default::default();
+        Rc::new(Self { shared, counters, runtime, flights, gates, signatures, bulk_bytes, outages })
     }
 
     /// For an answer on its way to another thread, which may be slow to take it. `None` if there is no room.
