@@ -84,7 +84,9 @@ fn an_outage_is_not_held_against_an_offer() {
     [2, Tree::TLD].into_iter().for_each(|host| world.heal(host));
     world.skip(2);
     world.take_log();
-    assert_eq!((world.ask("h1.shop.example"), ways(&mut world)), ("192.0.2.2".into(), vec!["dot:853".into()]));
+    // Plain DNS is as suspect as the offer until the server has replied once.
+    assert!(["h1.shop.example", "h2.shop.example"].iter().all(|name| world.ask(name) == "192.0.2.2"));
+    assert_eq!(ways(&mut world), ["dot:853", "dot:853"]);
 }
 
 #[test]

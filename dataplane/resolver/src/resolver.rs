@@ -21,7 +21,7 @@ use crate::gates::Gates;
 use crate::jobs::Job;
 use crate::outage::OutageWatch;
 use crate::trace::Trace;
-use crate::{Counter, Counters, Failure, Fleet, LogRate, Micros, Runtime, Settings, limits, seconds, special};
+use crate::{Counter, Counters, Failure, Fleet, LogRate, Runtime, Settings, limits, seconds, special};
 
 /// A copy of the root zone, which is asked before the root's servers (RFC 8806).
 pub trait LocalRoot: Send + Sync {
