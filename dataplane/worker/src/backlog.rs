@@ -1,66 +1,42 @@
-//! Questions that wait for their resolution to start. Domains take turns, so a flood at one delays only itself.
-
-use std::collections::VecDeque;
-use std::hash::BuildHasher;
+//! Questions that wait for their resolution to start, each in the lane of its domain.
 
 use foldhash::fast::RandomState;
 use zonecut_resolver::Micros;
 use zonecut_serve::Subject;
 
-/// A domain shares its queue with a flood once in this many times.
-const QUEUES: usize = 1024;
+use crate::lanes::{Lane, Lanes};
+
 /// A quarter of a worker's open questions.
 const LONGEST_QUEUE: usize = 2048;
-const RESTING_CAPACITY: usize = 4;
 
+#[derive(Default)]
 pub(crate) struct Backlog {
     /// Each question with when it came.
-    queues: Box<[VecDeque<(Subject, Micros)>]>,
-    /// The queues that are not empty.
-    turns: VecDeque<usize>,
+    lanes: Lanes<(Subject, Micros)>,
     hasher: RandomState,
 }
 
-impl Default for Backlog {
-    fn default() -> Self {
-        Self { queues: vec![VecDeque::new(); QUEUES].into(), turns: VecDeque::new(), hasher: RandomState::default() }
-    }
-}
-
 impl Backlog {
-    /// The domain is the last two labels, without the first of all, which a flood varies.
-    fn queue_of(&self, subject: &Subject) -> usize {
-        let name = &subject.question.name;
-        let domain = name.suffixes().nth(name.label_count().saturating_sub(2).max(1));
-        self.hasher.hash_one(domain) as usize % QUEUES
+    pub fn lane_of(&self, subject: &Subject) -> Lane {
+        Lane::of(&subject.question.name, &self.hasher)
     }
 
     /// The error gives the question back.
     pub fn push(&mut self, subject: Subject, now: Micros) -> Result<(), Subject> {
-        let number = self.queue_of(&subject);
-        match self.queues[number].len() {
-            LONGEST_QUEUE.. => return Err(subject),
-            0 => self.turns.push_back(number),
-            _ => {}
+        let lane = self.lane_of(&subject);
+        if self.lanes.waiting_in(lane) >= LONGEST_QUEUE {
+            return Err(subject);
         }
-        self.queues[number].push_back((subject, now));
+        self.lanes.push(lane, (subject, now));
         Ok(())
     }
 
-    pub fn pop(&mut self) -> Option<(Subject, Micros)> {
-        let number = self.turns.pop_front()?;
-        let queue = &mut self.queues[number];
-        let first = queue.pop_front();
-        if queue.is_empty() {
-            queue.shrink_to(RESTING_CAPACITY)
-        } else {
-            self.turns.push_back(number)
-        }
-        first
+    pub fn pop(&mut self, may_go: impl Fn(Lane) -> bool) -> Option<(Lane, (Subject, Micros))> {
+        self.lanes.pop(may_go)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.turns.is_empty()
+        self.lanes.busy_lanes() == 0
     }
 }
 
@@ -84,7 +60,8 @@ mod tests {
             assert_eq!(taken.count(), LONGEST_QUEUE);
             let mut others = (0..).map(|number| subject(&format!("www.shop{number}.example")));
             assert!(others.by_ref().take(4).any(|other| backlog.push(other, 9999).is_ok()));
-            let times: Vec<_> = std::iter::from_fn(|| backlog.pop()).map(|(_, time)| time).take(4).collect();
+            let times: Vec<_> =
+                std::iter::from_fn(|| backlog.pop(|_| true)).map(|(_, (_, time))| time).take(4).collect();
             assert_eq!(times, [0, 9999, 1, 2]);
         }
     }

@@ -1,15 +1,16 @@
-//! The queue of a thread's runnable tasks. A wake from the same thread touches nothing shared.
+//! A thread's runnable tasks, each in the lane of its domain. A wake from the same thread touches nothing shared.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use async_task::Runnable;
-
 use crate::Mailbox;
+use crate::lanes::{Lane, Lanes};
+
+pub(crate) type Runnable = async_task::Runnable<Lane>;
 
 thread_local! {
-    static RUNNABLE: RefCell<VecDeque<Runnable>> = const { RefCell::new(VecDeque::new()) };
+    static RUNNABLE: RefCell<Lanes<Runnable>> = RefCell::default();
+    static RUNNING_LANE: Cell<Lane> = Cell::default();
     /// The mailbox of the worker on this thread. It is only compared.
     static OWNER: Cell<*const Mailbox> = const { Cell::new(std::ptr::null()) };
 }
@@ -24,7 +25,7 @@ pub(crate) fn leave_thread() {
     std::mem::forget(RUNNABLE.take());
 }
 
-pub(crate) fn spawn(mailbox: &Arc<Mailbox>, task: impl Future<Output = ()> + 'static) {
+pub(crate) fn spawn(mailbox: &Arc<Mailbox>, lane: Lane, task: impl Future<Output = ()> + 'static) {
     let mailbox = mailbox.clone();
     let schedule = move |runnable| {
         if OWNER.get() == Arc::as_ptr(&mailbox) {
@@ -34,19 +35,64 @@ pub(crate) fn spawn(mailbox: &Arc<Mailbox>, task: impl Future<Output = ()> + 'st
             mailbox.wake();
         }
     };
-    let (runnable, handle) = async_task::spawn_local(task, schedule);
+    let (runnable, handle) = async_task::Builder::new().metadata(lane).spawn_local(|_| task, schedule);
     handle.detach();
     enqueue(runnable);
 }
 
+/// The lane for the tasks that the running one sets off.
+pub(crate) fn running_lane() -> Lane {
+    RUNNING_LANE.get()
+}
+
 pub(crate) fn enqueue(runnable: Runnable) {
-    RUNNABLE.with_borrow_mut(|queue| queue.push_back(runnable));
+    RUNNABLE.with_borrow_mut(|lanes| lanes.push(*runnable.metadata(), runnable));
 }
 
 pub(crate) fn next() -> Option<Runnable> {
-    RUNNABLE.with_borrow_mut(VecDeque::pop_front)
+    let (lane, runnable) = RUNNABLE.with_borrow_mut(|lanes| lanes.pop(|_| true))?;
+    RUNNING_LANE.set(lane);
+    Some(runnable)
 }
 
-pub(crate) fn runnable() -> usize {
-    RUNNABLE.with_borrow(VecDeque::len)
+pub(crate) fn runnable_in(lane: Lane) -> usize {
+    RUNNABLE.with_borrow(|lanes| lanes.waiting_in(lane))
+}
+
+pub(crate) fn busy_lanes() -> usize {
+    RUNNABLE.with_borrow(Lanes::busy_lanes)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use futures_channel::oneshot;
+
+    use super::*;
+    use crate::lanes::tests::{CALM, FLOODED};
+
+    fn run_all() {
+        std::iter::from_fn(next).for_each(|task| _ = task.run());
+    }
+
+    #[test]
+    fn a_burst_of_replies_for_one_domain_does_not_hold_up_another() {
+        let (mailbox, ended) = (Mailbox::new().unwrap(), Rc::new(RefCell::new(Vec::new())));
+        adopt_thread(&mailbox);
+        let wait_in = |lane| {
+            let ((reply, awaited), ended) = (oneshot::channel(), ended.clone());
+            spawn(&mailbox, lane, async move {
+                awaited.await.unwrap();
+                ended.borrow_mut().push(running_lane());
+            });
+            reply
+        };
+        let replies: Vec<_> = [FLOODED; 2000].into_iter().chain([CALM]).map(wait_in).collect();
+        run_all();
+        replies.into_iter().for_each(|reply| reply.send(()).unwrap());
+        assert_eq!((busy_lanes(), runnable_in(FLOODED)), (2, 2000));
+        run_all();
+        assert_eq!((&ended.borrow()[..3], ended.borrow().len()), (&[FLOODED, CALM, FLOODED][..], 2001));
+    }
 }

@@ -5,6 +5,7 @@
 mod backlog;
 mod clock;
 mod executor;
+mod lanes;
 mod mailbox;
 mod pending;
 mod runtime;

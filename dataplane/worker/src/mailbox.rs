@@ -6,12 +6,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use async_task::Runnable;
 use crossbeam_queue::{ArrayQueue, SegQueue};
 use futures_channel::oneshot;
 use zonecut_io::Bell;
 use zonecut_resolver::{Counter, Counters};
 use zonecut_serve::{Resolved, Subject};
+
+use crate::executor::Runnable;
 
 const QUEUED_QUESTIONS: usize = 1024;
 

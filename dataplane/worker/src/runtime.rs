@@ -38,7 +38,7 @@ impl Runtime for WorkerRuntime {
     }
 
     fn spawn(&self, task: Task<'static, ()>) {
-        executor::spawn(&self.mailbox, task);
+        executor::spawn(&self.mailbox, executor::running_lane(), task);
     }
 
     fn sleep_until(&self, when: Micros) -> Task<'static, ()> {

@@ -13,6 +13,7 @@ use zonecut_resolver::{Counter, Micros, Resolver};
 use zonecut_serve::{Miss, Resolved, Server, Subject};
 
 use crate::backlog::Backlog;
+use crate::lanes::Lane;
 use crate::mailbox::Letter;
 use crate::pending::{Admission, Pending, Waiter};
 use crate::runtime::WorkerRuntime;
@@ -21,7 +22,7 @@ use crate::{Commons, Dialer, Mailbox, executor};
 
 /// Resolutions run this long, plus one signature check at most, before hits get their turn again.
 const SLICE: Micros = 100;
-/// With this many resolutions able to run, new ones stay in the backlog, where a flood does not delay other domains.
+/// New resolutions stay in the backlog while this many can run in their own lane, or this many lanes have one that can.
 const CROWD: usize = 8;
 /// Replaced cache entries are freed at least this often while there are any.
 const COLLECTION_INTERVAL: Micros = 10_000;
@@ -59,15 +60,15 @@ impl Worker {
         })
     }
 
-    fn spawn(&self, task: impl Future<Output = ()> + 'static) {
-        executor::spawn(&self.runtime.mailbox, task);
+    fn spawn(&self, lane: Lane, task: impl Future<Output = ()> + 'static) {
+        executor::spawn(&self.runtime.mailbox, lane, task);
     }
 
     /// Serves until `main` is done. An error means that the ring or epoll itself has failed.
     pub fn run<T: 'static>(self: &Rc<Self>, main: impl Future<Output = T> + 'static) -> io::Result<T> {
         let outcome = Rc::new(Cell::new(None));
         let slot = outcome.clone();
-        self.spawn(async move { slot.set(Some(main.await)) });
+        self.spawn(Lane::default(), async move { slot.set(Some(main.await)) });
         let (mut server, mut misses, mut ready) = (Server::default(), Vec::new(), vec![BELL_TOKEN]);
         let (counters, mut next_collection) = (&*self.resolver.counters, 0);
         loop {
@@ -126,14 +127,14 @@ impl Worker {
     }
 
     fn has_work(&self) -> bool {
-        executor::runnable() > 0 || !self.unstarted.borrow().is_empty()
+        executor::busy_lanes() > 0 || !self.unstarted.borrow().is_empty()
     }
 
     /// Resolutions that are under way come before new ones. That keeps few open, and their memory in the processor's
     /// cache. But while few can run, one new one starts in each slice, so that it need not wait for a long one.
     fn run_tasks(self: &Rc<Self>, end: Micros) {
         self.runtime.unix_time.set(self.commons.clock.unix_time());
-        if executor::runnable() < CROWD {
+        if executor::busy_lanes() < CROWD {
             self.start_next();
         }
         while self.runtime.timers.now.get() < end
@@ -179,11 +180,12 @@ impl Worker {
         self.reply(shed, Resolved::overloaded());
     }
 
-    /// False if no question is waiting.
+    /// False if no question can start.
     fn start_next(self: &Rc<Self>) -> bool {
-        let Some((subject, since)) = self.unstarted.borrow_mut().pop() else { return false };
+        let has_room = |lane| executor::runnable_in(lane) < CROWD;
+        let Some((lane, (subject, since))) = self.unstarted.borrow_mut().pop(has_room) else { return false };
         let worker = self.clone();
-        self.spawn(async move {
+        self.spawn(lane, async move {
             let outcome = worker.resolver.resolve(&subject.question, subject.request(false)).await;
             worker.resolver.counters.resolutions.record(worker.runtime.timers.now.get() - since);
             let waiters = worker.pending.borrow_mut().release(&subject);
@@ -197,8 +199,8 @@ impl Worker {
     fn prefetch(self: &Rc<Self>, subject: Subject) {
         if self.prefetches.get() < OPEN_PREFETCHES && !self.pending.borrow().is_half_full() {
             self.prefetches.set(self.prefetches.get() + 1);
-            let worker = self.clone();
-            self.spawn(async move {
+            let (worker, lane) = (self.clone(), self.unstarted.borrow().lane_of(&subject));
+            self.spawn(lane, async move {
                 _ = worker.resolver.resolve(&subject.question, subject.request(true)).await;
                 worker.prefetches.set(worker.prefetches.get() - 1);
             });
