@@ -3,6 +3,7 @@
 use zonecut_wire::codes::{CLASS_IN, DNSKEY_FLAG_ADT};
 use zonecut_wire::{Name, RRset, RdataList, Rtype, rdata};
 
+use crate::busy_keys::{BusyKeys, CheckRate};
 use crate::crypto::{self, PublicKey};
 use crate::records::{Dnskey, Ds, Rrsig};
 use crate::sig_cache::{Fingerprint, SignatureCache};
@@ -22,6 +23,7 @@ struct Key {
     algorithm: u8,
     /// The parsed key, or `None` if it is malformed.
     public: Option<PublicKey>,
+    rate: CheckRate,
 }
 
 /// Keys that are trusted to sign for a zone.
@@ -62,7 +64,8 @@ impl KeySet {
         for key in keys.filter(|key| key.has(Dnskey::ZONE) && key.protocol == DNSSEC_PROTOCOL).take(MAX_KEYS) {
             let (tag, algorithm) = (key.tag(), key.algorithm);
             if set.with_tag(tag, algorithm).count() < MAX_KEYS_FOR_TAG {
-                set.keys.push(Key { tag, algorithm, public: PublicKey::parse(algorithm, key.public_key) });
+                let public = PublicKey::parse(algorithm, key.public_key);
+                set.keys.push(Key { tag, algorithm, public, rate: CheckRate::default() });
             }
         }
         set
@@ -194,15 +197,24 @@ impl SigCandidate<'_> {
 
     /// Verifies the signature unless the cache knows it, and also returns whether a public-key operation was needed.
     /// Only the signatures that negative answers repeat are cached.
-    pub fn verify_cached(&self, signature_cache: &mut SignatureCache) -> (Result<Verified, Bogus>, bool) {
+    pub fn verify_cached(
+        &self,
+        signature_cache: &mut SignatureCache,
+        busy_keys: &BusyKeys,
+    ) -> (Result<Verified, Bogus>, bool) {
+        let Some(PublicKey::AwsLc(key)) = &self.key.public else { return (self.run(), true) };
+        let (key, signature, mut is_new) = (key.as_ref(), self.signature.signature, true);
         let is_repeated = matches!(self.rrset.rtype, Rtype::SOA | Rtype::NSEC | Rtype::NSEC3);
-        let (true, Some(PublicKey::AwsLc(key))) = (is_repeated, &self.key.public) else { return (self.run(), true) };
-        let mut is_new = true;
+        let is_p256 = self.key.algorithm == crypto::ECDSA_P256;
         let outcome = self.run_with(|public, signed| {
-            let fingerprint = Fingerprint::new(key.as_ref(), self.signature.signature, signed);
-            is_new = !signature_cache.has(fingerprint);
-            !is_new
-                || public.verifies(signed, self.signature.signature).then(|| signature_cache.add(fingerprint)).is_some()
+            let fingerprint = is_repeated.then(|| Fingerprint::new(key, signature, signed));
+            is_new = !fingerprint.is_some_and(|fingerprint| signature_cache.has(fingerprint));
+            // Only aws-lc can make data bogus.
+            let is_good = !is_new
+                || (is_p256 && busy_keys.verifies(key, &self.key.rate, signed, signature, self.now))
+                || public.verifies(signed, signature);
+            fingerprint.filter(|_| is_good).into_iter().for_each(|fingerprint| signature_cache.add(fingerprint));
+            is_good
         });
         (outcome, is_new)
     }

@@ -42,7 +42,9 @@ impl Validator<'_> {
             if !self.context.allows(Cost::FailedSignatureCheck) || !self.context.spend(Cost::SignatureCheck) {
                 return Err(bogus(Bogus::TooCostly));
             }
-            let (outcome, has_run) = candidate.verify_cached(&mut self.context.thread.signatures.borrow_mut());
+            let thread = &self.context.thread;
+            let (outcome, has_run) =
+                candidate.verify_cached(&mut thread.signatures.borrow_mut(), &thread.shared.busy_keys);
             if has_run {
                 self.context.count(Counter::SignatureChecks);
                 yield_now().await;
