@@ -19,8 +19,8 @@ fn without_descriptors_hits_are_served_and_misses_resume_at_once() {
     in_netns(|| {
         let mut testbed = shop(None);
         for backend in ["uring", "mmsg"] {
-            // With so few descriptors, no sockets are kept.
-            crate::overload::start_limited(&mut testbed, "--nofile=1000", &format!("server.io = '{backend}'"));
+            // With so few descriptors, no sockets are kept, and the ring gets no table of its own.
+            crate::overload::start_limited(&mut testbed, "--nofile=200", &format!("server.io = '{backend}'"));
             shell(&format!("prlimit --pid {} --nofile=3:", pid(&testbed)));
             let mut waiting = TcpStream::connect("127.0.0.1:53").unwrap();
             waiting.write_all(&framed(&query(WWW).to_bytes())).unwrap();
@@ -28,7 +28,7 @@ fn without_descriptors_hits_are_served_and_misses_resume_at_once() {
                 (0..50).all(|_| [testbed.ask(WWW), testbed.ask("h1.shop.example")] == ["192.0.2.1", "SERVFAIL OTHER"])
             );
             wait_until("it has tried to accept", || {
-                shell(&format!("prlimit --pid {0} --nofile=3:; prlimit --pid {0} --nofile=1000:", pid(&testbed)));
+                shell(&format!("prlimit --pid {0} --nofile=3:; prlimit --pid {0} --nofile=200:", pid(&testbed)));
                 testbed.counter("accepts_failed") > 0
             });
             assert_eq!(testbed.ask("h1.shop.example"), "192.0.2.1");

@@ -2,7 +2,6 @@
 //! ready.
 
 mod allocator;
-mod buffer_ring;
 mod datagram;
 mod ethtool;
 mod eventfd;

@@ -38,10 +38,6 @@ const MAX_REQUESTS_IN_TURN: usize = 256;
 const MAX_BATCH_QUERIES: usize = 32;
 /// How long a query waits for others to be sent with, while resolutions are still running.
 const MAX_BATCH_WAIT: Micros = 300;
-const MAX_KEPT_SOCKETS: usize = 16;
-/// A worker keeps one idle socket of each family for this many descriptors. Those of 64 workers then fit into the
-/// sixteenth that the budget leaves free.
-const DESCRIPTORS_FOR_KEPT_SOCKET: usize = 2048;
 const MAILBOX_TOKEN: u64 = 0;
 
 pub struct Worker {
@@ -59,10 +55,9 @@ impl Worker {
         state: Arc<ServerState>,
         mailbox: Arc<Mailbox>,
         stream_upstream: Arc<dyn StreamUpstream>,
-        mut io: Reactor,
+        io: Reactor,
     ) -> Rc<Self> {
         executor::adopt_thread(&mailbox);
-        io.keep_sockets(MAX_KEPT_SOCKETS.min(state.budgets.descriptors.capacity / DESCRIPTORS_FOR_KEPT_SOCKET));
         let (counters, io) = (mailbox.counters.clone(), Rc::new(RefCell::new(io)));
         let (timers, unix_time, random) = (Rc::default(), Cell::new(0), RefCell::new(rand::rng()));
         let runtime = Rc::new(WorkerRuntime {

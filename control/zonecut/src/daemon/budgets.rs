@@ -16,12 +16,20 @@ const METRICS_DESCRIPTORS: usize = 64;
 /// The descriptors of a worker and of its part of a stream thread, without listeners.
 const WORKER_DESCRIPTORS: usize = 6;
 const MIN_DESCRIPTORS: usize = 16;
+/// The most idle sockets of one family that a worker keeps. It covers the exchanges that end in one burst.
+const MAX_KEPT_SOCKETS: usize = 64;
 
 pub struct Budgets {
     pub budgets: ProcessBudgets,
     /// A line for the log.
     pub summary: String,
     pub warnings: Vec<String>,
+}
+
+/// Returns how many idle sockets of each family each of `workers` may keep. All of them fit into half of the sixteenth of
+/// the descriptors that the budget leaves free.
+pub fn kept_sockets(budgets: &ProcessBudgets, workers: usize) -> usize {
+    (budgets.descriptors.capacity / 32 / (2 * workers)).min(MAX_KEPT_SOCKETS)
 }
 
 /// Raises the limit on open files as far as is allowed, and divides the limits.

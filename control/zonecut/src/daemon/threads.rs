@@ -73,6 +73,7 @@ impl Threads {
         let helpers = threads.workers.len().div_ceil(WORKERS_FOR_HELPER).min(MAX_CONTROL_THREADS);
         let (outbound, tls_state) =
             (Outbound::start(config.outbound_config.clone(), &state.budgets, helpers)?, TlsServerState::new()?);
+        let kept_sockets = super::budgets::kept_sockets(&state.budgets, threads.workers.len());
         let (failed, failure) = mpsc::unbounded_channel();
         let spawn = |name: String, cpu: Option<usize>, body: Box<dyn FnOnce() -> io::Result<()> + Send>| {
             let failed = failed.clone();
@@ -94,7 +95,8 @@ impl Threads {
             let ((sender, receiver), (started, has_started)) = (command_channel(), std::sync::mpsc::channel());
             let body = move || {
                 let reactor = Reactor::new(backend, Vec::new()).map_err(|error| started.send(Err(error)));
-                let Ok(reactor) = reactor else { return Ok(()) };
+                let Ok(mut reactor) = reactor else { return Ok(()) };
+                reactor.keep_sockets(kept_sockets);
                 _ = started.send(Ok(()));
                 let worker = Worker::new(state, mailbox, outbound, reactor);
                 worker.run(worker.clone().obey(receiver))

@@ -2,16 +2,16 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsFd;
 use std::task::{Poll, Waker};
 
 use rand::rngs::ThreadRng;
 use slab::Slab;
 use zonecut_wire::is_response_to;
 
-use super::socket_pool::{Connected, SocketPool};
+use super::socket_pool::{Connected, OrdinarySocket, SocketPool};
 use super::xdp_path::{XdpPath, XdpUpstream};
 use crate::poller::{FIRST_EXCHANGE_TOKEN, Poller};
+use crate::uring::Descriptor;
 use crate::xdp::{self, Claim};
 
 /// The most datagrams that do not match the query which are read before other work gets a turn.
@@ -31,11 +31,16 @@ pub enum UpstreamEvent {
     SourceLost(IpAddr),
 }
 
+/// What an exchange may use besides an ordinary socket.
+#[derive(Clone, Copy)]
+struct Ways {
+    xdp: bool,
+    direct: bool,
+}
+
 enum Path {
     /// The query waits for the next flush.
-    Queued {
-        may_use_xdp: bool,
-    },
+    Queued(Ways),
     Socket {
         connected: Connected,
         is_watched: bool,
@@ -60,7 +65,9 @@ pub(crate) struct Exchanges {
     last_serial: u16,
     queued: Vec<ExchangeId>,
     /// The sockets whose exchanges have ended. They are released together, which keeps that code in the processor's cache.
-    finished: Vec<Connected>,
+    finished: Vec<OrdinarySocket>,
+    /// Any socket has been given up since the last release, direct or not.
+    has_finished: bool,
     pool: SocketPool,
     xdp: Option<XdpPath>,
     /// The addresses that the pool's sockets may be bound to.
@@ -88,7 +95,7 @@ impl Exchanges {
     pub fn new() -> Self {
         let (slab, queued, finished, outgoing) = Default::default();
         let (pool, random, buffer) = (SocketPool::new(), rand::rng(), Vec::with_capacity(u16::MAX.into()));
-        Self { slab, last_serial: 0, queued, finished, pool, xdp: None, outgoing, random, buffer }
+        Self { slab, last_serial: 0, queued, finished, has_finished: false, pool, xdp: None, outgoing, random, buffer }
     }
 
     pub fn use_xdp(&mut self, config: XdpUpstream) {
@@ -109,8 +116,13 @@ impl Exchanges {
 
     pub fn start(&mut self, server: SocketAddr, query: Vec<u8>, may_use_xdp: bool) -> ExchangeId {
         self.last_serial = self.last_serial.wrapping_add(1);
-        let exchange =
-            Exchange { serial: self.last_serial, server, query, path: Path::Queued { may_use_xdp }, waker: None };
+        let exchange = Exchange {
+            serial: self.last_serial,
+            server,
+            query,
+            path: Path::Queued(Ways { xdp: may_use_xdp, direct: true }),
+            waker: None,
+        };
         let id = ExchangeId { place: self.slab.insert(exchange) as u32, serial: self.last_serial };
         self.queued.push(id);
         id
@@ -135,14 +147,21 @@ impl Exchanges {
     fn leave_path(&mut self, id: ExchangeId, next: Path, is_answered: bool, poller: &mut Poller) {
         let Some(exchange) = find(&mut self.slab, id) else { return };
         match std::mem::replace(&mut exchange.path, next) {
-            Path::Socket { connected, is_watched } => {
+            Path::Socket { mut connected, is_watched } => {
                 if is_watched {
                     poller.cancel_receive(id.token());
                 }
-                self.finished.push(Connected { is_reusable: connected.is_reusable && is_answered, ..connected });
+                if !is_answered {
+                    connected.forbid_reuse();
+                }
+                self.has_finished = true;
+                match connected {
+                    Connected::Ordinary(socket) => self.finished.push(socket),
+                    Connected::Direct(socket) => poller.close_direct(socket),
+                }
             }
             Path::Xdp { claim, .. } => self.xdp.iter_mut().for_each(|xdp| xdp.release(claim, is_answered)),
-            Path::Queued { .. } | Path::Ended(_) => {}
+            Path::Queued(_) | Path::Ended(_) => {}
         }
     }
 
@@ -157,16 +176,16 @@ impl Exchanges {
         let over_xdp = self.slab.iter().filter(|(_, exchange)| matches!(exchange.path, Path::Xdp { .. }));
         let ids: Vec<_> =
             over_xdp.map(|(place, exchange)| ExchangeId { place: place as u32, serial: exchange.serial }).collect();
-        ids.iter().for_each(|id| self.leave_path(*id, Path::Queued { may_use_xdp: false }, true, poller));
+        ids.iter().for_each(|id| self.leave_path(*id, Path::Queued(Ways { xdp: false, direct: true }), true, poller));
         self.queued.extend(ids);
     }
 
     /// Frees the ports of the sockets whose exchanges have ended.
     pub fn release_finished(&mut self, poller: &mut Poller) {
-        if !self.finished.is_empty() {
-            // What is queued names its socket by a descriptor, which must not be reused before.
+        // This closes the direct sockets. Other entries name their socket by a descriptor, which must not be reused before.
+        if std::mem::take(&mut self.has_finished) {
             poller.submit();
-            self.finished.drain(..).for_each(|connected| self.pool.release(connected));
+            self.finished.drain(..).for_each(|socket| self.pool.release(socket));
         }
     }
 
@@ -184,20 +203,17 @@ impl Exchanges {
             self.pool.clear();
             for (_, exchange) in &mut self.slab {
                 if let Path::Socket { connected, .. } = &mut exchange.path {
-                    connected.is_reusable = false;
+                    connected.forbid_reuse();
                 }
             }
         }
         let mut queued = std::mem::take(&mut self.queued);
-        for id in &queued {
-            if let Err(error) = self.open(*id, xdp, report) {
-                self.end(*id, Err(error), poller);
-            }
-        }
+        queued.iter().for_each(|id| self.open_or_end(*id, poller, xdp, report));
+        self.reopen_failed(&queued, poller, report);
         for id in queued.drain(..) {
             if let Some(Exchange { path: Path::Socket { connected, is_watched }, query, .. }) = find(&mut self.slab, id)
             {
-                match poller.send_and_receive(&connected.socket, query, id.token()) {
+                match poller.send_and_receive(connected.descriptor(), Some(query), id.token()) {
                     Ok(()) => *is_watched = true,
                     Err(error) => self.end(id, Err(error), poller),
                 }
@@ -206,19 +222,44 @@ impl Exchanges {
         self.queued = queued;
     }
 
+    /// Gives ordinary sockets to those of the `opened` exchanges whose direct ones have failed. Mostly the port was taken.
+    /// Any other cause shows again there, and is handled there.
+    fn reopen_failed(&mut self, opened: &[ExchangeId], poller: &mut Poller, report: &mut dyn FnMut(UpstreamEvent)) {
+        let failed = poller.finish_opens();
+        for id in opened.iter().filter(|id| failed.as_ref().is_none_or(|failed| failed.contains(&id.token()))) {
+            let path = find(&mut self.slab, *id).map(|exchange| &exchange.path);
+            if matches!(path, Some(Path::Socket { connected: Connected::Direct(_), .. })) {
+                self.leave_path(*id, Path::Queued(Ways { xdp: false, direct: false }), false, poller);
+                self.open_or_end(*id, poller, &mut [], report);
+            }
+        }
+    }
+
+    fn open_or_end(
+        &mut self,
+        id: ExchangeId,
+        poller: &mut Poller,
+        xdp: &mut [xdp::Socket],
+        report: &mut dyn FnMut(UpstreamEvent),
+    ) {
+        if let Err(error) = self.open(id, poller, xdp, report) {
+            self.end(id, Err(error), poller);
+        }
+    }
+
     /// Gives an exchange its port. It tries our addresses from a random one on, until one is still on this host.
     fn open(
         &mut self,
         id: ExchangeId,
+        poller: &mut Poller,
         sockets: &mut [xdp::Socket],
         report: &mut dyn FnMut(UpstreamEvent),
     ) -> io::Result<()> {
-        let Some(Exchange { path: path @ Path::Queued { .. }, server, query, .. }) = find(&mut self.slab, id) else {
-            return Ok(());
-        };
+        let Some(Exchange { path, server, query, .. }) = find(&mut self.slab, id) else { return Ok(()) };
+        let Path::Queued(ways) = *path else { return Ok(()) };
         let (server, mut outcome) = (*server, Ok(()));
         for source in crate::sources_for(&self.outgoing, server, &mut self.random) {
-            let xdp = self.xdp.as_mut().filter(|_| matches!(path, Path::Queued { may_use_xdp: true }));
+            let xdp = self.xdp.as_mut().filter(|_| ways.xdp);
             if let Some((source, claim)) =
                 xdp.and_then(|xdp| xdp.send(sockets, (id, query), (source, server), &mut self.random))
             {
@@ -226,17 +267,20 @@ impl Exchanges {
                 *path = Path::Xdp { source, claim };
                 return Ok(());
             }
-            match self.pool.connect(source, server, &mut self.random) {
+            // Only an ordinary socket can be asked for its address.
+            let may_be_direct =
+                ways.direct && !self.xdp.as_ref().is_some_and(|xdp| xdp.wants_source(source, server.ip()));
+            let open_direct = |source| may_be_direct.then(|| poller.open_direct(source, server, id.token()))?;
+            match self.pool.connect(source, server, &mut self.random, open_direct) {
                 Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable && !source.is_unspecified() => {
                     report(UpstreamEvent::SourceLost(source));
                     outcome = Err(crate::source_lost(error));
                 }
                 Err(error) => return Err(error),
                 Ok(connected) => {
-                    if let Some(xdp) = self.xdp.as_mut().filter(|_| source.is_unspecified()) {
-                        xdp.learn_source(source, server.ip(), || {
-                            Some(connected.socket.local_addr().ok()?.as_socket()?.ip())
-                        });
+                    if let (Some(xdp), Connected::Ordinary(OrdinarySocket { socket, .. })) = (&mut self.xdp, &connected)
+                    {
+                        xdp.learn_source(source, server.ip(), || Some(socket.local_addr().ok()?.as_socket()?.ip()));
                     }
                     *path = Path::Socket { connected, is_watched: false };
                     return Ok(());
@@ -266,15 +310,21 @@ impl Exchanges {
         // After a send has failed, the receive is still armed.
         *is_watched = matches!(received, Some(Err(_)));
         let read = || {
-            let outcome = crate::sockets::receive(connected.socket.as_fd(), &mut self.buffer);
+            let Descriptor::Ordinary(socket) = connected.descriptor() else { return None };
+            let outcome = crate::sockets::receive(socket, &mut self.buffer);
             (!outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock))
                 .then(|| outcome.map(|()| self.buffer.clone()))
         };
         let mut datagrams = received.into_iter().chain(std::iter::from_fn(read).take(MAX_STRAY_READS));
         let outcome =
             datagrams.find(|datagram| datagram.as_ref().map_or(true, |response| is_response_to(query, response)));
-        let mut watch_again =
-            || poller.receive(connected.socket.as_fd(), id.token()).map(|()| *is_watched = true).err().map(Err);
+        let mut watch_again = || {
+            poller
+                .send_and_receive(connected.descriptor(), None, id.token())
+                .map(|()| *is_watched = true)
+                .err()
+                .map(Err)
+        };
         if let Some(outcome) = outcome.or_else(&mut watch_again) {
             self.end(id, outcome, poller);
         }

@@ -2,25 +2,49 @@
 //!
 //! A socket that was bound to a port of our choice cannot give it up. One that the kernel has bound at random can, but
 //! the kernel draws only on `ip_local_port_range`. So we draw a port from the whole range, and if it falls into the
-//! kernel's, let the kernel draw for a kept socket instead. Every port is then as likely as before.
+//! kernel's, let the kernel draw for a kept socket instead. Every port is then as likely as before. The other
+//! ports need a new socket, which the ring opens in its own table where it can.
 
 use std::io;
 use std::mem::MaybeUninit;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 
 use socket2::Socket;
 
 use super::random_ports;
 use crate::sockets::udp_socket;
 use crate::system::check;
+use crate::uring::{Descriptor, DirectSocket};
 
-pub(super) struct Connected {
+/// The socket of one exchange.
+pub(super) enum Connected {
+    Ordinary(OrdinarySocket),
+    Direct(DirectSocket),
+}
+
+/// A socket in the descriptor table of the process.
+pub(super) struct OrdinarySocket {
     pub socket: Socket,
-    pub is_ipv4: bool,
+    is_ipv4: bool,
     /// The kernel has chosen the port, so the socket can be used again.
-    pub is_reusable: bool,
+    is_reusable: bool,
+}
+
+impl Connected {
+    pub fn descriptor(&self) -> Descriptor<'_> {
+        match self {
+            Self::Ordinary(ordinary) => Descriptor::Ordinary(ordinary.socket.as_fd()),
+            Self::Direct(socket) => Descriptor::Direct(socket),
+        }
+    }
+
+    pub fn forbid_reuse(&mut self) {
+        if let Self::Ordinary(ordinary) = self {
+            ordinary.is_reusable = false;
+        }
+    }
 }
 
 pub(super) struct SocketPool {
@@ -46,19 +70,23 @@ impl SocketPool {
         Self { kept: Default::default(), max_kept: 0, kernel_ports: kernel_ports() }
     }
 
-    /// Returns a socket on a random port that receives only from `server`.
+    /// Returns a socket on a random port that receives only from `server`. If it needs a new one, it offers the
+    /// address and port to `open_direct` first.
     pub fn connect(
         &mut self,
         source: IpAddr,
         server: SocketAddr,
         random: &mut impl rand::Rng,
+        open_direct: impl FnOnce(SocketAddr) -> Option<DirectSocket>,
     ) -> io::Result<Connected> {
         let (mut ports, is_ipv4) = (random_ports(random).peekable(), server.is_ipv4());
         if self.max_kept > 0
             && self.kernel_ports.as_ref().zip(ports.peek()).is_some_and(|(range, port)| range.contains(port))
             && let Some(socket) = self.connect_kept(source, server)?
         {
-            return Ok(Connected { socket, is_ipv4, is_reusable: true });
+            return Ok(Connected::Ordinary(OrdinarySocket { socket, is_ipv4, is_reusable: true }));
+        } else if let Some(socket) = ports.peek().and_then(|port| open_direct(SocketAddr::new(source, *port))) {
+            return Ok(Connected::Direct(socket));
         }
         let socket = udp_socket(server)?;
         let mut bound = ports.map(|port| socket.bind(&SocketAddr::new(source, port).into()));
@@ -66,7 +94,7 @@ impl SocketPool {
             .find(|outcome| !outcome.as_ref().is_err_and(is_taken))
             .ok_or(io::Error::from_raw_os_error(libc::EADDRINUSE))??;
         socket.connect(&server.into())?;
-        Ok(Connected { socket, is_ipv4, is_reusable: false })
+        Ok(Connected::Ordinary(OrdinarySocket { socket, is_ipv4, is_reusable: false }))
     }
 
     /// Connects a socket from a port of the kernel's choice. Returns `None` if it has none left.
@@ -84,7 +112,7 @@ impl SocketPool {
     }
 
     /// Frees a socket's port, and keeps the socket if it can. One from an `outgoing` address stays bound to that.
-    pub fn release(&mut self, Connected { socket, is_ipv4, is_reusable }: Connected) {
+    pub fn release(&mut self, OrdinarySocket { socket, is_ipv4, is_reusable }: OrdinarySocket) {
         let (kept, nowhere) = (
             &mut self.kept[usize::from(is_ipv4)],
             libc::sockaddr { sa_family: libc::AF_UNSPEC as _, sa_data: [0; 14] },

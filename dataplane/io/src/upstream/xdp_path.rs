@@ -55,18 +55,26 @@ impl XdpPath {
         next_hops.first().map(|_| (next_hops.as_ptr().addr(), prefix))
     }
 
+    /// Returns the key for queries from `source`, if that is the wildcard and the kernel's choice is still to be noted.
+    fn unlearned_key(&self, source: IpAddr, server: IpAddr) -> Option<SourceKey> {
+        (source.is_unspecified() && self.sources.len() < MAX_SOURCES).then_some(())?;
+        self.source_key(source, server).filter(|key| !self.sources.contains_key(key))
+    }
+
+    pub fn wants_source(&self, source: IpAddr, server: IpAddr) -> bool {
+        self.unlearned_key(source, server).is_some()
+    }
+
     /// Notes the source that `chosen` returns, which the kernel has given to a socket from the wildcard address `any`.
     pub fn learn_source(&mut self, any: IpAddr, server: IpAddr, chosen: impl FnOnce() -> Option<IpAddr>) {
-        let Some(key) = self.source_key(any, server).filter(|key| !self.sources.contains_key(key)) else { return };
+        let Some(key) = self.unlearned_key(any, server) else { return };
         // Of equal routes by several devices, each may need the address of its own device.
         let next_hops = self.routes.next_hops(any, server);
         let fits_all = |source: &IpAddr| {
             let is_on_its_device = |hop: &xdp::NextHop| self.routes.own_addresses.get(source) == Some(&hop.device);
             next_hops.iter().all(is_on_its_device) || !next_hops.iter().any(is_on_its_device)
         };
-        if self.sources.len() < MAX_SOURCES {
-            self.sources.insert(key, chosen().filter(fits_all).unwrap_or(any));
-        }
+        self.sources.insert(key, chosen().filter(fits_all).unwrap_or(any));
     }
 
     /// Sends a query, and returns our end of it. Returns `None` if it has to go by socket.

@@ -1,5 +1,8 @@
 //! Implements the io_uring backend, with one multishot receive for each listener into a ring of provided buffers.
 
+mod buffer_ring;
+mod exchanges;
+
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
@@ -9,7 +12,8 @@ use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use crate::buffer_ring::BufferRing;
+use self::buffer_ring::BufferRing;
+pub(crate) use self::exchanges::{Descriptor, DirectSocket};
 use crate::poller::{FIRST_EXCHANGE_TOKEN, FIRST_LISTENER_TOKEN, FIRST_XDP_TOKEN, Received};
 use crate::sockaddr::{CONTROL_LEN, NAME_LEN};
 use crate::tx_batch::TxBatch;
@@ -27,13 +31,11 @@ const BUFFER_LEN: usize = (PREFIX_LEN + NAME_LEN + CONTROL_LEN + MAX_QUERY).next
 const BUFFER_GROUP: u16 = 0;
 /// The buffers for responses. Each takes any datagram, since some servers ignore the size that we ask for, and is a little
 /// longer so that they do not all start in the same set of the processor's cache.
-const RESPONSE_BUFFERS: u16 = 16;
+const RESPONSE_BUFFERS: u16 = 32;
 const RESPONSE_BUFFER_LEN: usize = (64 << 10) + 256;
 const RESPONSE_GROUP: u16 = 1;
-/// The bytes of the queries that wait in the submission queue.
+/// The bytes of the queries and addresses that wait in the submission queue.
 const STAGED_BYTES: usize = 16 << 10;
-/// IORING_RECVSEND_POLL_FIRST, which spares a try to read before the response can be there.
-const POLL_FIRST: u16 = 1;
 const IGNORED: u64 = u64::MAX;
 const MAX_WAIT: Duration = Duration::from_secs(3600);
 
@@ -50,8 +52,10 @@ pub(crate) struct UringBackend {
     ring: IoUring,
     buffers: BufferRing<BUFFER_GROUP, BUFFERS, BUFFER_LEN>,
     responses: BufferRing<RESPONSE_GROUP, RESPONSE_BUFFERS, RESPONSE_BUFFER_LEN>,
-    /// Copies of the datagrams whose sends are queued.
+    /// Copies of the datagrams and addresses that queued entries point to.
     staged: Box<ArrayVec<u8, STAGED_BYTES>>,
+    /// The free places in the ring's own table of descriptors.
+    free_descriptors: Vec<u32>,
     /// The message headers for receives on a single address and on a wildcard. Only their lengths matter to the kernel.
     templates: Box<[libc::msghdr; 2]>,
     receives: Vec<Receive>,
@@ -77,7 +81,18 @@ impl UringBackend {
             header
         };
         let (templates, (receives, unarmed, stats)) = (Box::new([0, CONTROL_LEN].map(template)), Default::default());
-        Ok(Self { ring, buffers, responses, staged: Box::default(), templates, receives, unarmed, stats })
+        let free_descriptors = exchanges::register_descriptors(&ring);
+        Ok(Self {
+            ring,
+            buffers,
+            responses,
+            staged: Box::default(),
+            free_descriptors,
+            templates,
+            receives,
+            unarmed,
+            stats,
+        })
     }
 
     pub fn start_receiving(&mut self, slot: u16, listener: &Listener) {
@@ -102,29 +117,6 @@ impl UringBackend {
         _ = self.submit(&opcode::AsyncCancel::new(token).build().flags(squeue::Flags::SKIP_SUCCESS).user_data(IGNORED));
     }
 
-    /// Queues a datagram for a connected socket. Only a failure is reported.
-    pub fn send(&mut self, socket: BorrowedFd<'_>, datagram: &[u8], token: u64) -> io::Result<()> {
-        if self.staged.remaining_capacity() < datagram.len() {
-            self.submit_queued();
-        }
-        // A send that must not wait is done when it is submitted, so the kernel has no more use for the earlier copies.
-        if self.ring.submission().is_empty() {
-            self.staged.clear();
-        }
-        let start = self.staged.len();
-        self.staged.try_extend_from_slice(datagram).map_err(|_| io::Error::from_raw_os_error(libc::ENOBUFS))?;
-        let send = opcode::Send::new(Fd(socket.as_raw_fd()), self.staged[start..].as_ptr(), datagram.len() as u32);
-        self.submit(&send.flags(libc::MSG_DONTWAIT).build().flags(squeue::Flags::SKIP_SUCCESS).user_data(token))
-    }
-
-    /// Queues the receive of one datagram.
-    pub fn receive(&mut self, socket: BorrowedFd<'_>, token: u64) -> io::Result<()> {
-        let receive = opcode::Recv::new(Fd(socket.as_raw_fd()), std::ptr::null_mut(), 0)
-            .buf_group(RESPONSE_GROUP)
-            .ioprio(POLL_FIRST);
-        self.submit(&receive.build().flags(squeue::Flags::BUFFER_SELECT).user_data(token))
-    }
-
     pub fn submit_queued(&mut self) {
         if !self.ring.submission().is_empty() {
             _ = self.ring.submit();
@@ -132,7 +124,7 @@ impl UringBackend {
     }
 
     fn submit(&mut self, entry: &squeue::Entry) -> io::Result<()> {
-        // SAFETY: our entries point only to the templates and the staged datagrams, which live as long as the ring.
+        // SAFETY: our entries point only to the templates and the staged bytes, which live as long as the ring.
         while unsafe { self.ring.submission().push(entry) }.is_err() {
             self.ring.submit()?;
         }
@@ -219,7 +211,7 @@ impl UringBackend {
                 && let Some(completion) = completions.next()
             {
                 match completion.user_data() {
-                    IGNORED => {}
+                    token if token == IGNORED || exchanges::is_failed_open(token) => {}
                     token @ FIRST_EXCHANGE_TOKEN..FIRST_XDP_TOKEN => {
                         match (completion.result(), cqueue::buffer_select(completion.flags())) {
                             (len @ 0.., Some(buffer)) => {
