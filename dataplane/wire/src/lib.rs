@@ -10,6 +10,7 @@ mod query;
 pub mod rdata;
 mod reader;
 mod rrset;
+mod section;
 mod subnet;
 mod svcb;
 mod transport;

@@ -2,18 +2,12 @@
 
 use std::fmt;
 
-use smallvec::SmallVec;
-
 use crate::codes::{CLASS_IN, edns};
-use crate::{
-    ClientSubnet, Ede, Flags, HEADER_LEN, Header, Name, RRset, Rcode, Reader, RecordView, Rtype, WireError, rdata,
-};
+use crate::section::{Section, with_arena};
+use crate::{ClientSubnet, Ede, Flags, HEADER_LEN, Header, Name, RRset, Rcode, Reader, RecordView, Rtype, WireError};
 
 /// The most records in one message. A message of 64 KiB holds at most 4,094 address records of one name.
 const MAX_RECORDS: usize = 4096;
-/// The most RRsets in one section. It bounds the work of grouping, which compares each record with the RRsets before
-/// it.
-const MAX_RRSETS_IN_SECTION: usize = 512;
 /// The most bytes that a message may take once its names are decompressed. Without a limit, compression pointers let 64
 /// KiB on the wire expand to megabytes.
 const MAX_EXPANDED_BYTES: usize = 256 << 10;
@@ -108,39 +102,32 @@ impl Message {
             return Err(WireError::TooManyRecords);
         }
         let mut room = MAX_EXPANDED_BYTES;
-        message.answer = message.read_section(&mut reader, counts[0], &mut room)?;
-        message.authority = message.read_section(&mut reader, counts[1], &mut room)?;
-        message.additional = message.read_section(&mut reader, counts[2], &mut room)?;
+        with_arena(|arena| {
+            let mut reader = reader;
+            message.answer = message.read_section(&mut reader, counts[0], Section::new(arena), &mut room)?;
+            message.authority = message.read_section(&mut reader, counts[1], Section::new(arena), &mut room)?;
+            message.additional = message.read_section(&mut reader, counts[2], Section::new(arena), &mut room)?;
+            Ok(())
+        })?;
         Ok(message)
     }
 
-    fn read_section(
+    fn read_section<'a>(
         &mut self,
-        reader: &mut Reader<'_>,
+        reader: &mut Reader<'a>,
         count: usize,
+        mut section: Section<'a>,
         room: &mut usize,
     ) -> Result<Vec<RRset>, WireError> {
-        let mut rrsets = Vec::new();
-        let mut expanded = SmallVec::new();
         for _ in 0..count {
             let record = reader.record()?;
             if record.rtype == Rtype::OPT {
                 self.read_opt(&record)?;
             } else if record.class == CLASS_IN {
-                expanded.clear();
-                rdata::expand(&record, &mut expanded)?;
-                *room = room.checked_sub(expanded.len()).ok_or(WireError::TooManyRecords)?;
-                RRset::list_for(&mut rrsets, record.owner()?, record.rtype, record.ttl, &expanded).append(&expanded);
-                if rrsets.len() > MAX_RRSETS_IN_SECTION {
-                    return Err(WireError::TooManyRecords);
-                }
+                *room = room.checked_sub(section.add(&record)?).ok_or(WireError::TooManyRecords)?;
             }
         }
-        for rrset in &mut rrsets {
-            rrset.data.remove_repeats();
-            rrset.signatures.remove_repeats();
-        }
-        Ok(rrsets)
+        Ok(section.to_rrsets())
     }
 
     fn read_opt(&mut self, record: &RecordView<'_>) -> Result<(), WireError> {

@@ -33,7 +33,7 @@ impl Name {
         Self::from_canonical(&[0])
     }
 
-    fn from_canonical(wire: &[u8]) -> Self {
+    pub(crate) fn from_canonical(wire: &[u8]) -> Self {
         Self(SmallVec::from_slice(wire))
     }
 

@@ -51,7 +51,7 @@ fn read_plain<'a>(field: Field, reader: &mut Reader<'a>) -> Result<&'a [u8], Wir
 }
 
 /// Checks a record's data against its type and appends it to `out` with its names uncompressed.
-pub(crate) fn expand(record: &RecordView<'_>, out: &mut SmallVec<[u8; 256]>) -> Result<(), WireError> {
+fn expand(record: &RecordView<'_>, out: &mut SmallVec<[u8; 256]>) -> Result<(), WireError> {
     let mut reader = record.rdata_reader();
     let read = layout(record.rtype).iter().try_for_each(|&field| match field {
         Field::Name => reader.expand_name(out),

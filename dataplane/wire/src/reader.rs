@@ -174,7 +174,16 @@ impl<'a> Reader<'a> {
 
 impl<'a> RecordView<'a> {
     pub fn owner(&self) -> Result<Name, WireError> {
-        Reader::new(self.message, self.owner_at).name()
+        self.owner_reader().name()
+    }
+
+    pub(crate) fn owner_reader(&self) -> Reader<'a> {
+        Reader::new(self.message, self.owner_at)
+    }
+
+    /// Returns the owner as it lies in the message, up to its end or its first pointer.
+    pub(crate) fn written_owner(&self) -> &'a [u8] {
+        &self.message[self.owner_at..self.rdata.start - 10]
     }
 
     #[inline]

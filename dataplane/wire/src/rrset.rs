@@ -24,6 +24,16 @@ impl RdataList {
         Self(SmallVec::from_slice(bytes))
     }
 
+    /// Copies records into a buffer of just their size.
+    pub(crate) fn from_records(records: &[&[u8]]) -> Self {
+        let mut list = Self(SmallVec::with_capacity(records.iter().map(|rdata| 2 + rdata.len()).sum()));
+        records.iter().for_each(|rdata| list.append(rdata));
+        if records.len() > 1 {
+            list.remove_repeats();
+        }
+        list
+    }
+
     /// Adds one record unless it is there already. This scans the list, so collect many records with `from_iter`.
     pub fn push(&mut self, rdata: &[u8]) {
         if !self.contains(rdata) {
@@ -32,7 +42,7 @@ impl RdataList {
     }
 
     /// Adds one record even if it repeats another. Data beyond 65,535 bytes fits no record, and is left out.
-    pub(crate) fn append(&mut self, rdata: &[u8]) {
+    fn append(&mut self, rdata: &[u8]) {
         if let Ok(len) = u16::try_from(rdata.len()) {
             self.0.reserve(2 + rdata.len());
             self.0.extend_from_slice(&len.to_be_bytes());
@@ -41,7 +51,7 @@ impl RdataList {
     }
 
     /// Removes duplicate records and keeps the first of each. The time is linear in the number of records.
-    pub(crate) fn remove_repeats(&mut self) {
+    fn remove_repeats(&mut self) {
         let is_first = |(index, rdata): (usize, &[u8])| !self.iter().take(index).any(|earlier| earlier == rdata);
         if self.iter().nth(MAX_COMPARED_IN_PAIRS).is_none() && self.iter().enumerate().all(is_first) {
             return;
@@ -100,6 +110,11 @@ impl<'a> FromIterator<&'a [u8]> for RdataList {
     }
 }
 
+/// Returns the type that a record signs, if it is an RRSIG.
+pub(crate) fn covered_type(rtype: Rtype, rdata: &[u8]) -> Option<Rtype> {
+    rdata.first_chunk().filter(|_| rtype == Rtype::RRSIG).map(|code| Rtype(u16::from_be_bytes(*code)))
+}
+
 /// The records of one name and type in class IN, with the signatures that came for them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RRset {
@@ -118,19 +133,7 @@ impl RRset {
 
     /// Adds a record to its RRset among `rrsets`. A signature joins the RRset that it covers.
     pub fn add_record(rrsets: &mut Vec<Self>, name: Name, rtype: Rtype, ttl: u32, rdata: &[u8]) {
-        Self::list_for(rrsets, name, rtype, ttl, rdata).push(rdata);
-    }
-
-    /// Returns the list among `rrsets` that a record belongs in, and creates its RRset if there is none yet.
-    pub(crate) fn list_for<'a>(
-        rrsets: &'a mut Vec<Self>,
-        name: Name,
-        rtype: Rtype,
-        ttl: u32,
-        rdata: &[u8],
-    ) -> &'a mut RdataList {
-        let covered =
-            rdata.first_chunk().filter(|_| rtype == Rtype::RRSIG).map(|code| Rtype(u16::from_be_bytes(*code)));
+        let covered = covered_type(rtype, rdata);
         let rtype = covered.unwrap_or(rtype);
         let index = rrsets.iter().rposition(|rrset| rrset.rtype == rtype && rrset.name == name).unwrap_or_else(|| {
             rrsets.push(Self { name, rtype, ttl, data: RdataList::default(), signatures: RdataList::default() });
@@ -138,7 +141,7 @@ impl RRset {
         });
         let rrset = &mut rrsets[index];
         rrset.ttl = rrset.ttl.min(ttl); // RFC 2181, section 5.2
-        if covered.is_some() { &mut rrset.signatures } else { &mut rrset.data }
+        if covered.is_some() { &mut rrset.signatures } else { &mut rrset.data }.push(rdata);
     }
 
     pub fn find<'a>(rrsets: &'a [Self], name: &Name, rtype: Rtype) -> Option<&'a Self> {
