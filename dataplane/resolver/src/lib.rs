@@ -43,6 +43,7 @@ pub use futures_util::future::LocalBoxFuture;
 pub use iterator::special_use::special_use_zone;
 pub use maintenance::run_maintenance;
 pub use resolver::Resolver;
+pub use response::Resolved;
 pub use runtime::{Endpoint, ExchangeError, LocalError, OutgoingQuery, Runtime, TlsPeerConfig};
 pub use settings::fingerprint::ConfigFingerprint;
 pub use settings::forward::{ForwardZone, ForwardZones};

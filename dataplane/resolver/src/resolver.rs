@@ -18,7 +18,7 @@ use crate::context::{QueryContext, QueryState, ResolveOptions};
 use crate::delegation::Delegations;
 use crate::error::{ErrorKind, ResolveError, Result};
 use crate::iterator::Iteration;
-use crate::response::{ChainStep, Response};
+use crate::response::{ChainStep, Resolved, Response};
 use crate::runtime::Runtime;
 use crate::sentinel::apply_sentinel;
 use crate::state::{SharedState, ThreadState};
@@ -100,14 +100,22 @@ impl Resolver {
 
     /// Resolves a client's question, and counts and logs the result.
     pub async fn resolve(&self, question: &Question, options: ResolveOptions) -> Result<Answer> {
+        Ok(self.resolve_packed(question, options).await?.answer)
+    }
+
+    /// [Resolves](Self::resolve) a question, and also returns the packed form of the answer if there is one already.
+    pub async fn resolve_packed(&self, question: &Question, options: ResolveOptions) -> Result<Resolved> {
         let (client, context) = (options.client, self.begin(options));
         let (anchors, validates) = (&context.settings().anchors, context.state.validates);
         let result = match &context.settings().derived.fallback {
-            Some(fallback) => Box::pin(forward_first::resolve(&context, fallback, question)).await,
-            None => context.lookup(question).await,
+            Some(fallback) => Box::pin(forward_first::resolve(&context, fallback, question))
+                .await
+                .map(|answer| Resolved { answer, packed: None }),
+            None => Iteration::new(&context).resolve(question).await,
         };
-        let result = result.and_then(|answer| apply_sentinel(question, answer, anchors, validates));
-        match &result {
+        let result = result
+            .and_then(|resolved| apply_sentinel(question, &resolved.answer, anchors, validates).map(|()| resolved));
+        match result.as_ref().map(|resolved| &resolved.answer) {
             Ok(answer) if answer.is_stale => self.counters.count(Counter::AnswersStale),
             Ok(answer) if answer.security.is_secure() => self.counters.count(Counter::AnswersSecure),
             Ok(_) => {}
@@ -142,11 +150,11 @@ fn log_failure(context: &QueryContext, question: &Question, client: Option<IpAdd
 
 impl Subquery for QueryContext {
     fn lookup<'a>(&'a self, question: &'a Question) -> LocalBoxFuture<'a, Result<Answer>> {
-        Iteration::new(self).resolve(question)
+        Box::pin(async move { Ok(Iteration::new(self).resolve(question).await?.answer) })
     }
 
     fn follow_cnames<'a>(&'a self, question: &'a Question, first: ChainStep) -> LocalBoxFuture<'a, Result<Answer>> {
-        Box::pin(Iteration::new(self).resolve_cnames(question, first))
+        Box::pin(async move { Ok(Iteration::new(self).resolve_cnames(question, first).await?.answer) })
     }
 
     fn follow_referral<'a>(

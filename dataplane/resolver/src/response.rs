@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use zonecut_cache::{Answer, Cut};
+use zonecut_cache::{Answer, Cut, WireAnswer};
 use zonecut_wire::{Message, Name};
 
 use crate::clock::Micros;
@@ -46,11 +46,20 @@ pub(crate) struct SourceResponse {
 /// One step of a CNAME chain: the data, a CNAME or a negative answer.
 pub(crate) struct ChainStep {
     pub answer: Answer,
+    /// The answer as it was packed for the cache, if that has just been done.
+    pub packed: Option<WireAnswer>,
     pub source: Option<SourceResponse>,
+}
+
+/// The whole answer to a question.
+pub struct Resolved {
+    pub answer: Answer,
+    /// The answer as it was packed for the cache, if that has just been done. The replies are then made from this.
+    pub packed: Option<WireAnswer>,
 }
 
 impl From<Answer> for ChainStep {
     fn from(answer: Answer) -> Self {
-        Self { answer, source: None }
+        Self { answer, packed: None, source: None }
     }
 }

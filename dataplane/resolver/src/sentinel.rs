@@ -25,16 +25,11 @@ pub(crate) fn is_sentinel(question: &Question) -> bool {
 }
 
 /// Turns a secure answer into a failure if the sentinel name asks for that.
-pub(crate) fn apply_sentinel(
-    question: &Question,
-    answer: Answer,
-    anchors: &Anchors,
-    validates: bool,
-) -> Result<Answer> {
+pub(crate) fn apply_sentinel(question: &Question, answer: &Answer, anchors: &Anchors, validates: bool) -> Result<()> {
     match sentinel(question).filter(|_| validates && answer.security.is_secure()) {
         Some((asks_trusted, tag)) if asks_trusted != anchors.trusts_root_key(tag) => {
             Err(ErrorKind::Sentinel.in_zone(&Name::root()))
         }
-        _ => Ok(answer),
+        _ => Ok(()),
     }
 }

@@ -28,9 +28,14 @@ pub enum Resolution {
 
 impl Resolution {
     pub fn answer(question: &Question, answer: &Answer) -> Self {
+        Self::packed(answer, WireAnswer::new(question, answer))
+    }
+
+    /// Takes an answer that has been packed already.
+    pub fn packed(answer: &Answer, packed: WireAnswer) -> Self {
         let Answer { rcode, security, is_stale, .. } = *answer;
         let scope = answer.ecs_scope.map_or(0, |scope| scope.network().prefix_len());
-        Self::Answer { packed: WireAnswer::new(question, answer), rcode, security, is_stale, scope }
+        Self::Answer { packed, rcode, security, is_stale, scope }
     }
 
     pub fn failure(question: &Question, code: Ede, text: String, zone: Name, cnames: Vec<RRset>) -> Self {

@@ -136,6 +136,18 @@ impl AnswerCache {
     /// Caches an answer. One that cannot be cached still removes its predecessor, which must not come back as a stale
     /// answer. Unvalidated data never replaces validated data that is still fresh.
     pub fn store(&self, question: &Question, answer: &Answer, leases: &Leases, now: Seconds) {
+        self.store_packed(question, answer, &WireAnswer::new(question, answer), leases, now);
+    }
+
+    /// [Stores](Self::store) an answer that has been packed for a question of this name.
+    pub fn store_packed(
+        &self,
+        question: &Question,
+        answer: &Answer,
+        packed: &WireAnswer,
+        leases: &Leases,
+        now: Seconds,
+    ) {
         let (key, guard) = (CacheKey::answer(&question.name, question.rtype, answer.ecs_scope), Guard::pin());
         if leases.peek(answer.stamps.iter(), now) == LeaseState::Revoked {
             return;
@@ -144,7 +156,6 @@ impl AnswerCache {
         let (ttl @ 1.., Ok(stamp_count)) = (answer.ttl(), u8::try_from(stamps.len() / Stamp::LEN)) else {
             return self.0.remove_if(key.as_bytes(), &guard, |_| true);
         };
-        let packed = WireAnswer::new(question, answer);
         let (form, parts) = packed.view().parts();
         let entry = Entry {
             stored_at: now,

@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 
 use smallvec::SmallVec;
-use zonecut_cache::{Answer, AnswerCache, CachedAnswer, Cut, EcsScope, Guard, NEGATIVE_TTL_WITHOUT_SOA, UseRule};
+use zonecut_cache::{
+    Answer, AnswerCache, CachedAnswer, Cut, EcsScope, Guard, NEGATIVE_TTL_WITHOUT_SOA, UseRule, WireAnswer,
+};
 use zonecut_dnssec::records::is_minimally_covering;
 use zonecut_wire::{Name, Question, RRset, Rcode, Rtype};
 
@@ -119,17 +121,23 @@ impl<'a> CacheAccess<'a> {
         Some(cached.packed.addresses().take(limits::MAX_ADDRESSES_FOR_NAME).collect())
     }
 
-    /// Caches an answer under its question, unless it is stale or must not be kept.
-    pub fn store_answer(self, question: &Question, answer: &Answer) {
+    /// Caches an answer under its question, unless it is stale or must not be kept. Returns it in packed form.
+    pub fn store_answer(self, question: &Question, answer: &Answer) -> WireAnswer {
+        let packed = WireAnswer::new(question, answer);
+        self.store_packed(question, answer, &packed);
+        packed
+    }
+
+    fn store_packed(self, question: &Question, answer: &Answer, packed: &WireAnswer) {
         let is_too_long = answer.lacks_soa() && self.context.settings().max_negative_ttl < NEGATIVE_TTL_WITHOUT_SOA;
         if !answer.is_stale && !is_too_long && !is_sentinel(question) {
-            self.write(|cache| cache.answers.store(question, answer, &cache.leases, self.context.now()));
+            self.write(|cache| cache.answers.store_packed(question, answer, packed, &cache.leases, self.context.now()));
         }
     }
 
-    /// Caches one step of a CNAME chain. A CNAME or a DNAME is stored under its own type, so that other questions can
-    /// use it.
-    pub fn store_step(self, question: &Question, answer: &Answer) {
+    /// Caches one step of a CNAME chain, and returns it in packed form. A CNAME or a DNAME is stored under its own type,
+    /// so that other questions can use it.
+    pub fn store_step(self, question: &Question, answer: &Answer) -> WireAnswer {
         if let Some(dname) =
             answer.records.first().filter(|first| first.is(Rtype::DNAME) && first.name != question.name)
         {
@@ -140,10 +148,11 @@ impl<'a> CacheAccess<'a> {
             self.context.cache().answers.remove(&question.name, question.rtype, answer.ecs_scope);
             return self.store_answer(&Question::new(&question.name, Rtype::CNAME), answer);
         }
-        self.store_answer(question, answer);
+        let packed = self.store_answer(question, answer);
         if denies_subtree(answer) {
-            self.store_answer(&Question::new(&question.name, AnswerCache::NXDOMAIN_CUT), answer);
+            self.store_packed(&Question::new(&question.name, AnswerCache::NXDOMAIN_CUT), answer, &packed);
         }
+        packed
     }
 
     /// Returns the newest single step that is cached for `question`, marked as stale. A whole chain is not used, since

@@ -1,6 +1,5 @@
 //! Resolves a question along its CNAME chain. Each step is cached alone, and the whole chain is cached for hits.
 
-use futures_util::future::LocalBoxFuture;
 use zonecut_cache::{Answer, FailureKind, LeaseState, NoReferral};
 use zonecut_wire::{Name, Question, RRset, Rtype};
 
@@ -8,52 +7,49 @@ use crate::cache_access::CacheAccess;
 use crate::error::{ErrorKind, ResolveError, Result, out_of_steps};
 use crate::iterator::{Iteration, special_use};
 use crate::limits;
-use crate::response::{ChainStep, ResponseKind, SourceResponse};
+use crate::response::{ChainStep, Resolved, ResponseKind, SourceResponse};
 use crate::upstream::classify;
 use crate::upstream::ecs::subnet_for;
 
-impl<'a> Iteration<'a> {
+impl Iteration<'_> {
     /// Resolves `question`. It starts again if a cut that the answer depends on has ended meanwhile.
-    pub fn resolve(self, question: &'a Question) -> LocalBoxFuture<'a, Result<Answer>> {
-        Box::pin(async move {
-            let context = self.context.enter(question)?;
-            if let Some(error) = CacheAccess::new(&context).cached_failure(question, FailureKind::CnameChain) {
-                return Err(error);
-            }
-            for restarts in 0..limits::MAX_RESTARTS {
-                let flush_mark = self.context.cache().flush_mark();
-                let first = Iteration::new(&context).resolve_step(question, None).await?;
-                let answer = Iteration::new(&context).resolve_cnames(question, first).await?;
-                match self.context.cache().leases.state(answer.stamps.leased(), self.context.now()) {
-                    LeaseState::Valid => return Ok(answer),
-                    LeaseState::Expired if answer.is_stale || !self.context.settings().revalidates() => {
-                        return Ok(answer);
-                    }
-                    // A flush says nothing against a delegation. A client's answer is fetched once more, so that it is newer than any flush
-                    // that came before the query, and is then given, though not cached.
-                    LeaseState::Revoked
-                        if (restarts > 0 || context.state.depth > 1)
-                            && self.context.cache().has_flushed_since(flush_mark) =>
-                    {
-                        return Ok(answer);
-                    }
-                    LeaseState::Expired | LeaseState::Revoked => {}
+    pub async fn resolve(self, question: &Question) -> Result<Resolved> {
+        let context = self.context.enter(question)?;
+        if let Some(error) = CacheAccess::new(&context).cached_failure(question, FailureKind::CnameChain) {
+            return Err(error);
+        }
+        for restarts in 0..limits::MAX_RESTARTS {
+            let flush_mark = self.context.cache().flush_mark();
+            let first = Iteration::new(&context).resolve_step(question, None).await?;
+            let resolved = Iteration::new(&context).resolve_cnames(question, first).await?;
+            let answer = &resolved.answer;
+            match self.context.cache().leases.state(answer.stamps.leased(), self.context.now()) {
+                LeaseState::Valid => return Ok(resolved),
+                LeaseState::Expired if answer.is_stale || !self.context.settings().revalidates() => {
+                    return Ok(resolved);
                 }
+                // A flush says nothing against a delegation. A client's answer is fetched once more, so that it is newer than any flush
+                // that came before the query, and is then given, though not cached.
+                LeaseState::Revoked
+                    if (restarts > 0 || context.state.depth > 1)
+                        && self.context.cache().has_flushed_since(flush_mark) =>
+                {
+                    return Ok(resolved);
+                }
+                LeaseState::Expired | LeaseState::Revoked => {}
             }
-            Err(ErrorKind::Limit("restarts for changing delegations").in_zone(&question.name))
-        })
+        }
+        Err(ErrorKind::Limit("restarts for changing delegations").in_zone(&question.name))
     }
 
     /// Follows the CNAME chain that starts with `first`.
-    pub async fn resolve_cnames(self, question: &Question, first: ChainStep) -> Result<Answer> {
-        let ChainStep { mut answer, mut source } = first;
+    pub async fn resolve_cnames(self, question: &Question, first: ChainStep) -> Result<Resolved> {
+        let ChainStep { mut answer, packed, mut source } = first;
         let (began, mut has_grown) = (self.context.now_micros(), false);
         for () in self.context.turns() {
             let Some(target) = answer.pending_cname_target(question.rtype) else {
-                if has_grown {
-                    self.cache_access().store_answer(question, &answer);
-                }
-                return Ok(answer);
+                let packed = if has_grown { Some(self.cache_access().store_answer(question, &answer)) } else { packed };
+                return Ok(Resolved { answer, packed });
             };
             let is_seen = |answer: &Answer, name: &Name| RRset::find(&answer.records, name, Rtype::CNAME).is_some();
             let mut is_loop = is_seen(&answer, &target);
@@ -137,8 +133,8 @@ impl<'a> Iteration<'a> {
         (is_believed || is_signed).then_some(())?;
         let answer = self.validator().validate_response(&cut, question, &response).await.ok()?;
         (is_believed || answer.security.is_secure()).then_some(())?;
-        self.cache_access().store_step(question, &answer);
+        let packed = Some(self.cache_access().store_step(question, &answer));
         self.publish(question, &answer, response.sent_at);
-        Some(ChainStep { answer, source: Some(SourceResponse { cut, response }) })
+        Some(ChainStep { answer, packed, source: Some(SourceResponse { cut, response }) })
     }
 }

@@ -119,9 +119,16 @@ impl Iteration<'_> {
                     if minimised.is_none() {
                         answer.ecs_scope = ecs_scope_of(self.context, &cut, question, &response.message);
                     }
-                    minimised.iter().chain([question]).for_each(|asked| self.cache_access().store_step(asked, &answer));
+                    if let Some(asked) = &minimised {
+                        self.cache_access().store_step(asked, &answer);
+                    }
+                    let packed = Some(self.cache_access().store_step(question, &answer));
                     self.publish(question, &answer, response.sent_at);
-                    return Ok(ChainStep { answer, source: (!is_stale).then_some(SourceResponse { cut, response }) });
+                    return Ok(ChainStep {
+                        answer,
+                        packed,
+                        source: (!is_stale).then_some(SourceResponse { cut, response }),
+                    });
                 }
                 (Ok(ZoneOutcome::NoCut), Some(minimised)) => minimiser.found_no_cut(&minimised.name),
                 (Err(error), Some(_)) if !is_cut_short && (!error.is_unanswered() || error.zone != *cut.name()) => {

@@ -10,7 +10,7 @@ use foldhash::fast::RandomState;
 use zonecut_cache::Answer;
 use zonecut_io::ReturnPath;
 use zonecut_metrics::{Counter, Limit};
-use zonecut_resolver::{Micros, ResolveError, ResolveOptions, Resolver, SECOND, limits, seconds};
+use zonecut_resolver::{Micros, ResolveError, ResolveOptions, Resolved, Resolver, SECOND, limits, seconds};
 use zonecut_serve::{Miss, QueryKey, Resolution, ServeContext};
 use zonecut_wire::{Name, Question};
 
@@ -245,9 +245,12 @@ impl<R: MissRuntime> Misses<R> {
         }
         self.resolver.prepare(&query_key.question);
         let work = async move {
-            let outcome = misses.resolver.resolve(&query_key.question, options).await;
+            let outcome = misses.resolver.resolve_packed(&query_key.question, options).await;
             misses.resolver.counters.resolutions.record(misses.runtime.micros() - arrived);
-            let resolution = resolution_of(&query_key.question, &outcome);
+            let resolution = match outcome {
+                Ok(Resolved { answer, packed: Some(packed) }) => Resolution::packed(&answer, packed),
+                outcome => resolution_of(&query_key.question, &outcome.map(|resolved| resolved.answer)),
+            };
             misses.reply(misses.tasks.remove(id).into_iter().flat_map(|task| task.waiters), resolution);
         };
         self.runtime.spawn_in(flow, self.tasks.start(id, now, Box::pin(work)));

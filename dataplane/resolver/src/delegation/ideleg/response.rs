@@ -102,7 +102,7 @@ impl Delegations<'_> {
         source: SourceResponse,
         was_asked: bool,
     ) -> Result<IdelegLookup> {
-        let step = || ChainStep { answer: answer.clone(), source: Some(source.clone()) };
+        let step = || ChainStep { answer: answer.clone(), packed: None, source: Some(source.clone()) };
         let is_alias = answer.data(Rtype::CNAME).is_some();
         let mut label_state = self.label_state(&owner.zone);
         // An online signer signs what it expands from a wildcard as if it had that name.
