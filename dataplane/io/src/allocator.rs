@@ -19,8 +19,17 @@ fn is_connection_buffer(layout: Layout) -> bool {
 unsafe impl GlobalAlloc for Allocator {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promises are passed on.
-        unsafe { if is_connection_buffer(layout) { System.alloc(layout) } else { MiMalloc.alloc(layout) } }
+        // SAFETY: the caller's promises are passed on. All of mimalloc's blocks are aligned to a word, and freed alike.
+        unsafe {
+            if is_connection_buffer(layout) {
+                System.alloc(layout)
+            } else if layout.align() <= size_of::<usize>() {
+                // Asking for an alignment takes a slower path above 1 kB, which may also round up to the next size.
+                libmimalloc_sys::mi_malloc(layout.size()).cast()
+            } else {
+                MiMalloc.alloc(layout)
+            }
+        }
     }
 
     #[inline(always)]

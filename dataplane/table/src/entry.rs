@@ -11,6 +11,7 @@ use crate::sync::{AtomicU8, Guard};
 
 const MAX_FREQ: u8 = 3;
 const KEY_LEN_BITS: u32 = 9;
+const LINK_NUMBER_MASK: u8 = 3;
 
 pub trait Value: Send + Sync + Sized + 'static {
     /// Memory that the value owns outside the entry. It must not change while the value is in the table.
@@ -49,25 +50,47 @@ pub(crate) struct Header<V> {
     lengths: u32,
     pub older: Link<V>,
     pub newer: Link<V>,
-    pub queue: Cell<u8>,
     pub freq: AtomicU8,
     /// Where the key starts, which may be in what would be padding.
     tail: [u8; 0],
 }
 
-/// Points to a neighbour in a queue, in the 48 bits that an address has.
+/// Points to a neighbour in a queue, in the 48 bits that an address has. The two lowest of them are always clear in the
+/// address of a header, so they hold a number that is independent of the pointer.
 pub(crate) struct Link<V>(Cell<[u8; 6]>, PhantomData<V>);
 
 impl<V: Value> Link<V> {
     pub fn get(&self) -> Option<EntryPtr<V>> {
         let mut bytes = [0; 8];
         bytes[..6].copy_from_slice(&self.0.get());
+        bytes[0] &= !LINK_NUMBER_MASK;
         EntryPtr::from_address(u64::from_le_bytes(bytes))
     }
 
     pub fn set(&self, entry: Option<EntryPtr<V>>) {
-        let [bytes @ .., _, _] = entry.map_or(0, EntryPtr::address).to_le_bytes();
+        self.write(entry, self.number());
+    }
+
+    fn number(&self) -> u8 {
+        self.0.get()[0] & LINK_NUMBER_MASK
+    }
+
+    fn write(&self, entry: Option<EntryPtr<V>>, number: u8) {
+        const { assert!(align_of::<Header<V>>() > LINK_NUMBER_MASK as usize) };
+        let [bytes @ .., _, _] =
+            (entry.map_or(0, EntryPtr::address) | u64::from(number & LINK_NUMBER_MASK)).to_le_bytes();
         self.0.set(bytes);
+    }
+}
+
+impl<V: Value> Header<V> {
+    /// Returns the number of the entry's queue among the four of its shard.
+    pub fn queue(&self) -> u8 {
+        self.older.number()
+    }
+
+    pub fn set_queue(&self, queue: u8) {
+        self.older.write(self.older.get(), queue);
     }
 }
 
@@ -112,8 +135,7 @@ impl<V: Value> EntryPtr<V> {
         );
         let ([older, newer], lengths) =
             ([(); 2].map(|()| Link(Cell::default(), PhantomData)), (data_len << KEY_LEN_BITS | key.len()) as u32);
-        let header =
-            Header { value, short_hash, lengths, older, newer, queue: Cell::new(0), freq: AtomicU8::new(0), tail: [] };
+        let header = Header { value, short_hash, lengths, older, newer, freq: AtomicU8::new(0), tail: [] };
         let layout = Self::layout(key.len() + data_len);
         // SAFETY: the layout is not empty, and has room for the header, the key and the data, written in that order.
         unsafe {

@@ -85,7 +85,6 @@ impl<V: Value> Pool<V> {
         let ghost_count = (bytes / BYTES_FOR_GHOST).max(1);
         Self {
             number,
-
             queues: [SMALL, MAIN].map(|_| Queue { oldest: None, newest: None, bytes: 0 }),
             ghosts: Vec::new(),
             ghost_count,
@@ -95,11 +94,11 @@ impl<V: Value> Pool<V> {
     }
 
     pub fn number_of(entry: Entry<'_, V>) -> usize {
-        usize::from(entry.header().queue.get() >> 1)
+        usize::from(entry.header().queue() >> 1)
     }
 
     pub fn is_in_main(entry: Entry<'_, V>) -> bool {
-        entry.header().queue.get() & 1 == MAIN
+        entry.header().queue() & 1 == MAIN
     }
 
     pub fn usage(&self) -> Usage {
@@ -141,7 +140,7 @@ impl<V: Value> Pool<V> {
     }
 
     fn push(&mut self, entry: Entry<'_, V>, queue: u8) {
-        entry.header().queue.set(self.number << 1 | queue);
+        entry.header().set_queue(self.number << 1 | queue);
         self.queues[usize::from(queue)].push(entry);
         self.entries += 1;
     }

@@ -55,7 +55,7 @@ pub struct Table<V: Value, S = RandomState> {
 impl<V: Value, S: BuildHasher + Default> Table<V, S> {
     /// Creates a table with one pool for each of `meters`, which must come from `budget`.
     pub fn new(budget: &Arc<MemoryBudget>, meters: &[Arc<Meter>]) -> Self {
-        assert!((1..=shard_set::MAX_POOLS).contains(&meters.len()));
+        assert!((1..=shard::MAX_POOLS).contains(&meters.len()));
         let sizes = || meters.iter().map(|meter| budget.bytes / 100 * meter.weight());
         let count = 1 << (sizes().sum::<usize>() / BYTES_IN_SHARD).clamp(1, MAX_SHARDS).ilog2();
         let shard_sizes: Vec<_> = sizes().map(|bytes| bytes / count).collect();

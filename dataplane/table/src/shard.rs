@@ -7,6 +7,9 @@ use crate::eviction::Pool;
 use crate::index::{SharedIndex, Slot};
 use crate::sync::Guard;
 
+/// The most pools in one table. With their two queues each, they fill the two bits that an entry has for its queue.
+pub(crate) const MAX_POOLS: usize = 2;
+
 pub(crate) struct NewEntry<'a, V> {
     pub hash: u64,
     pub key: &'a [u8],
@@ -16,15 +19,16 @@ pub(crate) struct NewEntry<'a, V> {
 }
 
 pub(crate) struct Shard<V> {
-    pub pools: Vec<Pool<V>>,
+    pub pools: [Pool<V>; MAX_POOLS],
     /// The weight of the largest entry that is stored.
     max_weight: usize,
 }
 
 impl<V: Value> Shard<V> {
-    /// Creates a shard with one pool for each expected size.
+    /// Creates a shard with one pool for each expected size. Any other stays empty.
     pub fn new(sizes: &[usize], max_weight: usize) -> Self {
-        Self { pools: (0..).zip(sizes).map(|(number, bytes)| Pool::new(number, *bytes)).collect(), max_weight }
+        let pools = std::array::from_fn(|number| Pool::new(number as u8, sizes.get(number).copied().unwrap_or(0)));
+        Self { pools, max_weight }
     }
 
     pub fn insert(&mut self, index: &SharedIndex<V>, new: NewEntry<'_, V>, guard: &Guard) {

@@ -8,12 +8,10 @@ use crossbeam_utils::CachePadded;
 
 use crate::budget::{Evict, Meter};
 use crate::entry::Value;
+use crate::eviction::Pool;
 use crate::index::SharedIndex;
 use crate::shard::Shard;
 use crate::sync::{Guard, Mutex};
-
-/// The most pools of one table.
-pub(crate) const MAX_POOLS: usize = 2;
 
 pub(crate) struct ShardSet<V: Value> {
     pub indexes: Arc<[SharedIndex<V>]>,
@@ -35,8 +33,7 @@ impl<V: Value> ShardSet<V> {
         let mut shard = self.shards[number].lock().expect("no writer of this shard has panicked");
         let index = &self.indexes[number];
         let load = |shard: &Shard<V>| {
-            let mut pools: [_; MAX_POOLS] =
-                std::array::from_fn(|pool| shard.pools.get(pool).map_or([0; 3], |pool| pool.load()));
+            let mut pools = shard.pools.each_ref().map(Pool::load);
             pools[0][2] += index.load(guard).capacity() * size_of::<u64>();
             pools
         };

@@ -122,6 +122,9 @@ impl Worker {
                 self.read_mailbox()?;
             }
             self.runtime.timers.fire();
+            if misses.len() > 1 {
+                self.state.shared.cache.cuts.prefetch(misses.iter().map(|(miss, _)| &miss.query_key.question.name));
+            }
             for (Miss { query_key, pending }, peer) in misses.drain(..) {
                 self.misses.accept(query_key, pending.map(|pending| Waiter::Datagram(peer, pending)));
             }

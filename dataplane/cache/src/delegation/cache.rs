@@ -18,6 +18,9 @@ use crate::lease::word::LeaseState;
 use crate::lease::{Leases, Stamp, Stamps};
 use crate::seconds::Seconds;
 
+/// The ancestors of a name, with itself, that are loaded ahead. The cuts above them are mostly in the processor's cache.
+const PREFETCHED_ANCESTORS: usize = 3;
+
 struct Root {
     cut: Arc<Cut>,
     checks: Checks,
@@ -118,6 +121,14 @@ impl DelegationCache {
         let item =
             self.table.candidates(self.leases.name_hash(stamp), &guard).find(|item| item.value.lease == stamp)?;
         Some(CutEntry::unpack(&item).into())
+    }
+
+    /// Starts loading the cuts nearest to each of `names`, so that the lookups that follow wait for memory side by side.
+    pub fn prefetch<'n>(&self, names: impl Iterator<Item = &'n Name>) {
+        let guard = Guard::pin();
+        let keys = names.flat_map(|name| name.suffixes().take(PREFETCHED_ANCESTORS));
+        let mut probes: SmallVec<[_; 128]> = keys.map(|key| self.table.prepare(key, &guard)).collect();
+        probes.iter_mut().for_each(|probe| self.table.prefetch_entry(probe, &guard));
     }
 
     /// Returns the number of labels of the deepest cut at or above `name`, expired or not, and where it comes from.
