@@ -1,14 +1,12 @@
 //! Serves DoH over HTTP/2.
 
 use std::io;
-use std::pin::pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
-use futures_util::FutureExt;
 use futures_util::stream::poll_fn;
 use h2::RecvStream;
-use h2::server::SendResponse;
+use h2::server::{Connection, SendResponse};
 use http::Request;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
@@ -26,18 +24,21 @@ impl doh::Body for RecvStream {
     }
 }
 
-pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, conn: &ClientConnection) -> io::Result<()> {
+async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
+    stream: S,
+) -> io::Result<Connection<OneResponseInRecord<S>, Bytes>> {
     let mut builder = h2::server::Builder::new();
     builder
         .max_concurrent_streams(limits::MAX_OUTSTANDING_QUERIES as u32)
         .max_header_list_size(limits::MAX_HEADER_BYTES);
-    let stream = OneResponseInRecord::new(stream);
-    let mut connection =
-        Box::pin(timeout(limits::HANDSHAKE_TIMEOUT, builder.handshake(stream))).await?.map_err(io::Error::other)?;
-    let mut closing = pin!(conn.closing.begins().fuse());
+    builder.handshake(OneResponseInRecord::new(stream)).await.map_err(io::Error::other)
+}
+
+pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, conn: &ClientConnection) -> io::Result<()> {
+    let mut connection = super::opening(handshake(stream)).await?;
     let requests = poll_fn(|context| {
-        // GOAWAY moves the client to a new connection without a lost request.
-        if closing.poll_unpin(context).is_ready() {
+        // GOAWAY moves the client to a new connection without a lost request. It is sent only once.
+        if conn.closing.has_begun() {
             connection.graceful_shutdown();
         }
         connection.poll_accept(context).map(|request| request?.ok())
