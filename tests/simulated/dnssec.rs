@@ -35,6 +35,24 @@ fn every_supported_algorithm_and_digest_validates_and_catches_a_forgery() {
 }
 
 #[test]
+fn a_busy_key_validates_good_signatures_and_catches_each_forgery() {
+    let hosts: String = (0..60).map(|number| format!("busy{number} A 192.0.2.7\n")).collect();
+    let mut sim = shop(Chain::Nsec, &hosts);
+    assert_eq!(sim.ask(WWW), "192.0.2.1 AD");
+    let (honest, data, signature): (Change, Change, Change) =
+        (|_| {}, |rrset| flip_last_bit(&mut rrset.data), |rrset| flip_last_bit(&mut rrset.signatures));
+    for number in 0..60 {
+        let (change, expected) = match number {
+            30 | 50 => (data, "SERVFAIL DNSSEC_BOGUS"),
+            40 => (signature, "SERVFAIL DNSSEC_BOGUS"),
+            _ => (honest, "192.0.2.7 AD"),
+        };
+        tamper(&sim, 1, Rtype::A, change);
+        assert_eq!(sim.ask(&format!("busy{number}.shop.example")), expected, "{number}");
+    }
+}
+
+#[test]
 fn unknown_algorithms_and_digests_and_short_keys_are_insecure_with_a_reason() {
     for (algorithm, bits) in [("RSASHA1", 512), ("RSASHA256", 768), ("RSASHA512", 1016)] {
         let mut sim = shop(Chain::Nsec, "");
