@@ -114,7 +114,7 @@ impl Daemon {
         config.warnings.iter().chain(&warnings).for_each(|warning| tracing::warn!("{warning}"));
         tracing::info!("{}", config.summary());
         tracing::info!("{summary}");
-        memory::set_budget(budgets.memory.capacity);
+        memory::set_budget(&budgets.memory);
         let sample = config.zones.first().map_or("example.com".into(), |zone| format!("{} SOA", zone.origin));
         let (state, authority) = (state_for(&config, budgets), take_zones(&invocation.role, &mut config)?);
 
