@@ -23,25 +23,25 @@ pub(super) async fn serve<T>(
     // A stream that is reset frees its slot at once, but its resolution goes on. So those count here too.
     while wasted + open.len().saturating_sub(limits::MAX_OUTSTANDING_QUERIES) <= limits::MAX_WASTED_STREAMS {
         tokio::select! {
-                    biased;
-                    Some(outcome) = open.next() => match outcome {
-                        Ok(Ok(())) => {
-                            wasted = wasted.saturating_sub(1);
-                            idle.as_mut().reset(conn.closing.idle_deadline());
-                        }
-                        _ => wasted += 1,
-                    },
-                    stream = incoming.next() => match stream {
-                        Some(_) if conn.closing.is_overdue() => wasted += 1,
-                        Some(stream) => {
-                            let reservation = conn.reserve(limits::STREAM_BYTES);
-                            // It is boxed, since the set takes the room of one future even while it is empty.
-        open.push(Box::pin(timeout(limits::STREAM_TIMEOUT, answer(stream)).inspect(|_| drop(reservation))));
-                        }
-                        None => return,
-                    },
-                    () = &mut closing => idle.as_mut().reset(conn.closing.idle_deadline()),
-                    () = &mut idle, if open.is_empty() || idle.deadline().elapsed() > limits::STREAM_TIMEOUT => return,
+            biased;
+            Some(outcome) = open.next() => match outcome {
+                Ok(Ok(())) => {
+                    wasted = wasted.saturating_sub(1);
+                    idle.as_mut().reset(conn.closing.idle_deadline());
                 }
+                _ => wasted += 1,
+            },
+            stream = incoming.next() => match stream {
+                Some(_) if conn.closing.is_overdue() => wasted += 1,
+                Some(stream) => {
+                    let reservation = conn.reserve(limits::STREAM_BYTES);
+                    // It is boxed, since the set takes the room of one future even while it is empty.
+                    open.push(Box::pin(timeout(limits::STREAM_TIMEOUT, answer(stream)).inspect(|_| drop(reservation))));
+                }
+                None => return,
+            },
+            () = &mut closing => idle.as_mut().reset(conn.closing.idle_deadline()),
+            () = &mut idle, if open.is_empty() || idle.deadline().elapsed() > limits::STREAM_TIMEOUT => return,
+        }
     }
 }
