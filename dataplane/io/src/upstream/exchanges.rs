@@ -65,9 +65,7 @@ pub(crate) struct Exchanges {
     last_serial: u16,
     queued: Vec<ExchangeId>,
     /// The sockets whose exchanges have ended. They are released together, which keeps that code in the processor's cache.
-    finished: Vec<OrdinarySocket>,
-    /// Any socket has been given up since the last release, direct or not.
-    has_finished: bool,
+    finished: Vec<Connected>,
     pool: SocketPool,
     xdp: Option<XdpPath>,
     /// The addresses that the pool's sockets may be bound to.
@@ -95,7 +93,7 @@ impl Exchanges {
     pub fn new() -> Self {
         let (slab, queued, finished, outgoing) = Default::default();
         let (pool, random, buffer) = (SocketPool::new(), rand::rng(), Vec::with_capacity(u16::MAX.into()));
-        Self { slab, last_serial: 0, queued, finished, has_finished: false, pool, xdp: None, outgoing, random, buffer }
+        Self { slab, last_serial: 0, queued, finished, pool, xdp: None, outgoing, random, buffer }
     }
 
     pub fn use_xdp(&mut self, config: XdpUpstream) {
@@ -154,11 +152,7 @@ impl Exchanges {
                 if !is_answered {
                     connected.forbid_reuse();
                 }
-                self.has_finished = true;
-                match connected {
-                    Connected::Ordinary(socket) => self.finished.push(socket),
-                    Connected::Direct(socket) => poller.close_direct(socket),
-                }
+                self.finished.push(connected);
             }
             Path::Xdp { claim, .. } => self.xdp.iter_mut().for_each(|xdp| xdp.release(claim, is_answered)),
             Path::Queued(_) | Path::Ended(_) => {}
@@ -182,11 +176,18 @@ impl Exchanges {
 
     /// Frees the ports of the sockets whose exchanges have ended.
     pub fn release_finished(&mut self, poller: &mut Poller) {
-        // This closes the direct sockets. Other entries name their socket by a descriptor, which must not be reused before.
-        if std::mem::take(&mut self.has_finished) {
-            poller.submit();
-            self.finished.drain(..).for_each(|socket| self.pool.release(socket));
+        if self.finished.is_empty() {
+            return;
         }
+        // What is queued names its socket by a descriptor, which must not be reused before.
+        poller.submit();
+        for connected in self.finished.drain(..) {
+            match connected {
+                Connected::Ordinary(socket) => self.pool.release(socket),
+                Connected::Direct(socket) => poller.close_direct(socket),
+            }
+        }
+        poller.submit();
     }
 
     /// Sends the queued queries, each from one of the `outgoing` addresses if its family has any.
