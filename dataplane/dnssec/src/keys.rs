@@ -213,7 +213,9 @@ impl SigCandidate<'_> {
             let is_good = !is_new
                 || (is_p256 && busy_keys.verifies(key, &self.key.rate, signed, signature, self.now))
                 || public.verifies(signed, signature);
-            fingerprint.filter(|_| is_good).into_iter().for_each(|fingerprint| signature_cache.add(fingerprint));
+            if let Some(fingerprint) = fingerprint.filter(|_| is_new && is_good) {
+                signature_cache.add(fingerprint);
+            }
             is_good
         });
         (outcome, is_new)
