@@ -50,19 +50,6 @@ fn read_plain<'a>(field: Field, reader: &mut Reader<'a>) -> Result<&'a [u8], Wir
     reader.bytes(len)
 }
 
-/// Checks a record's data against its type and appends it to `out` with its names uncompressed.
-fn expand(record: &RecordView<'_>, out: &mut SmallVec<[u8; 256]>) -> Result<(), WireError> {
-    let mut reader = record.rdata_reader();
-    let read = layout(record.rtype).iter().try_for_each(|&field| match field {
-        Field::Name => reader.expand_name(out),
-        _ => read_plain(field, &mut reader).map(|bytes| out.extend_from_slice(bytes)),
-    });
-    if read.is_err() || !reader.rest().is_empty() || out.len() > usize::from(u16::MAX) {
-        return Err(WireError::BadRdata(record.rtype));
-    }
-    Ok(())
-}
-
 /// Returns whether uncompressed RDATA has the fields of its type, and fits into a record.
 pub fn is_well_formed(rtype: Rtype, rdata: &[u8]) -> bool {
     let mut reader = Reader::new(rdata, 0);
@@ -125,7 +112,14 @@ impl Soa {
 impl RecordView<'_> {
     /// Checks the RDATA, and returns it with its names uncompressed.
     pub fn expanded_data(&self) -> Result<SmallVec<[u8; 256]>, WireError> {
-        let mut data = SmallVec::new();
-        expand(self, &mut data).map(|()| data)
+        let (mut reader, mut data) = (self.rdata_reader(), SmallVec::new());
+        let read = layout(self.rtype).iter().try_for_each(|&field| match field {
+            Field::Name => reader.expand_name(&mut data),
+            _ => read_plain(field, &mut reader).map(|bytes| data.extend_from_slice(bytes)),
+        });
+        if read.is_err() || !reader.rest().is_empty() || data.len() > usize::from(u16::MAX) {
+            return Err(WireError::BadRdata(self.rtype));
+        }
+        Ok(data)
     }
 }
