@@ -139,3 +139,22 @@ fn a_question_that_has_waited_too_long_for_the_cpu_gets_stale_data_or_no_reply()
     assert_eq!(sim.count(Counter::QueriesShed), 2);
     assert!(sim.sent().is_empty());
 }
+
+#[test]
+fn a_late_worker_clears_a_short_backlog_in_order_and_a_long_one_from_its_end() {
+    for (backlog, first_started) in [(700, "n0."), (2000, "n1999.")] {
+        let mut sim = shop(None, "* A 192.0.2.9");
+        sim.ask(WWW);
+        sim.sent();
+        let queries: Vec<_> = (0..backlog)
+            .map(|number| query(&format!("n{number}.shop.example")))
+            .collect();
+        let pending = sim.begin_batch(&queries);
+        sim.stall_worker(SECOND);
+        for client in pending {
+            assert_eq!(sim.finish(client).outcome(), "192.0.2.9");
+        }
+        let first_asked = sim.sent()[0].question.to_string();
+        assert!(first_asked.starts_with(first_started), "{first_asked}");
+    }
+}

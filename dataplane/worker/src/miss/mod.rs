@@ -4,4 +4,5 @@ mod prefetch;
 pub(crate) mod queue;
 mod room;
 pub(crate) mod tasks;
+mod turns;
 pub(crate) mod waiter;

@@ -20,18 +20,10 @@ use crate::budget::{Level, ProcessBudgets};
 use crate::miss::prefetch::PrefetchPlan;
 use crate::miss::room::Room;
 use crate::miss::tasks::{Task, TaskId, Tasks};
+use crate::miss::turns::{MAX_START_WAIT, plan_turn};
 use crate::miss::waiter::{StreamResolution, Waiter};
-use crate::sched::fair_queue::{FairQueue, FlowId, Turn};
+use crate::sched::fair_queue::{FairQueue, FlowId};
 
-/// The longest that a question from UDP clients waits to start. By then they have asked again, or elsewhere.
-const MAX_START_WAIT: Micros = 2 * SECOND;
-/// A flow that is this late gets more starts. In a cold start, all new zones of a top-level domain
-/// are in one flow, which would otherwise starve.
-const CATCH_UP_WAIT: Micros = SECOND / 10;
-/// A longer flow is a flood, or the worker is overloaded. It does not catch up at others' cost.
-const MAX_CATCHING_UP: usize = 1024;
-/// A flow that is this late starts its newest question. The older ones' clients are about to give up.
-const OVERLOAD_WAIT: Micros = SECOND / 2;
 /// How long a resolution may run before it gives way to one that waits to start. Most honest ones end sooner, so under
 /// load they finish instead of displacing each other.
 const MIN_RUN_TIME: Micros = SECOND;
@@ -62,21 +54,6 @@ pub trait MissRuntime: 'static {
 struct Unstarted {
     id: TaskId,
     arrived: Micros,
-}
-
-/// Chooses how a flow uses its turn, from how long its oldest question has waited.
-fn plan_turn(wait: Micros, len: usize) -> Turn {
-    if wait > MAX_START_WAIT {
-        // It is shed, which takes little time.
-        return Turn {
-            gives_newest: false,
-            goes_on: true,
-        };
-    }
-    Turn {
-        gives_newest: wait > OVERLOAD_WAIT,
-        goes_on: wait > CATCH_UP_WAIT && len <= MAX_CATCHING_UP,
-    }
 }
 
 /// Joins equal questions, starts their resolutions in a fair order, and replies to the clients that wait.
@@ -319,9 +296,13 @@ impl<R: MissRuntime> Misses<R> {
                     || (level == Level::Short && table.running_in(flow) < MAX_RUNNING_WHEN_SHORT)
             };
             let now = self.runtime.micros();
+            let waiting_in_all = self.unstarted.borrow().waiting();
             let next = self.unstarted.borrow_mut().pop_as_planned(
                 |flow| has_room(flow) && can_run(flow),
-                |oldest, len| plan_turn(now.saturating_sub(oldest.arrived), len),
+                |oldest, waiting_in_flow| {
+                    let wait = now.saturating_sub(oldest.arrived);
+                    plan_turn(wait, waiting_in_flow, waiting_in_all)
+                },
             );
             drop(table);
             match next {
@@ -514,20 +495,5 @@ fn options(query_key: &QueryKey, is_prefetch: bool) -> ResolveOptions {
         subnet: query_key.subnet,
         view: query_key.view,
         ..ResolveOptions::default()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_short_flow_catches_up_however_late_it_is_and_a_flood_never_does() {
-        for wait in [2 * CATCH_UP_WAIT, 2 * OVERLOAD_WAIT] {
-            assert!(plan_turn(wait, MAX_CATCHING_UP).goes_on);
-            assert!(!plan_turn(wait, MAX_CATCHING_UP + 1).goes_on);
-        }
-        assert_eq!(plan_turn(CATCH_UP_WAIT, 2), Turn::default());
-        assert!(plan_turn(2 * OVERLOAD_WAIT, 2).gives_newest);
     }
 }

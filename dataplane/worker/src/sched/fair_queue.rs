@@ -8,7 +8,6 @@ use std::hash::BuildHasher;
 pub(crate) const FLOWS: usize = 1024;
 /// The memory that an empty flow keeps.
 const MAX_IDLE_BYTES: usize = 1024;
-const MAX_ITEMS_IN_TURN: usize = 16;
 
 #[derive(Clone, Copy, Default, PartialEq, Debug)]
 pub struct FlowId(usize);
@@ -28,7 +27,9 @@ pub(crate) struct FairQueue<T> {
     /// The flows that are not empty, in the order of their turns.
     turns: VecDeque<FlowId>,
     /// The items that have been taken in the present turn.
-    items_in_turn: usize,
+    items_in_turn: u64,
+    /// The items of all flows.
+    waiting: usize,
 }
 
 /// What a flow gives in its turn.
@@ -36,8 +37,8 @@ pub(crate) struct FairQueue<T> {
 pub(crate) struct Turn {
     /// It gives its newest item, in place of its oldest.
     pub gives_newest: bool,
-    /// It also keeps its turn, for up to [`MAX_ITEMS_IN_TURN`].
-    pub goes_on: bool,
+    /// How many items it may give after the first, before the next flow has its turn.
+    pub extra_items: u64,
 }
 
 impl<T> Default for FairQueue<T> {
@@ -46,6 +47,7 @@ impl<T> Default for FairQueue<T> {
             queues: (0..FLOWS).map(|_| VecDeque::new()).collect(),
             turns: VecDeque::new(),
             items_in_turn: 0,
+            waiting: 0,
         }
     }
 }
@@ -56,6 +58,7 @@ impl<T> FairQueue<T> {
             self.turns.push_back(flow);
         }
         self.queues[flow.0].push_back(item);
+        self.waiting += 1;
     }
 
     /// Takes an item from the first flow in turn that `may_go` accepts. The flows that are passed over keep their
@@ -80,8 +83,8 @@ impl<T> FairQueue<T> {
         } else {
             queue.pop_front()?
         };
-        let goes_on =
-            turn.goes_on && !queue.is_empty() && self.items_in_turn + 1 < MAX_ITEMS_IN_TURN;
+        self.waiting -= 1;
+        let goes_on = !queue.is_empty() && self.items_in_turn < turn.extra_items;
         self.items_in_turn = if goes_on { self.items_in_turn + 1 } else { 0 };
         if queue.is_empty() {
             queue.shrink_to(MAX_IDLE_BYTES.div_ceil(size_of::<T>()));
@@ -96,6 +99,10 @@ impl<T> FairQueue<T> {
     /// Returns whether a flow that `may_go` accepts has an item.
     pub fn any_waiting(&self, may_go: impl Fn(FlowId) -> bool) -> bool {
         self.turns.iter().any(|flow| may_go(*flow))
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting
     }
 
     pub fn waiting_in(&self, flow: FlowId) -> usize {
@@ -127,15 +134,15 @@ pub(crate) mod tests {
         let mut pop = |turn| flows.pop_as_planned(|_| true, |_, _| turn).unwrap().1;
         let oldest = Turn::default();
         let catching_up = Turn {
-            goes_on: true,
+            extra_items: 15,
             ..oldest
         };
         let newest = Turn {
             gives_newest: true,
             ..oldest
         };
-        let taken: Vec<_> = (0..=MAX_ITEMS_IN_TURN).map(|_| pop(catching_up)).collect();
-        assert_eq!(taken[MAX_ITEMS_IN_TURN - 1..], [15, 100]);
+        let taken: Vec<_> = (0..17).map(|_| pop(catching_up)).collect();
+        assert_eq!(taken[15..], [15, 100]);
         assert_eq!([pop(newest), pop(oldest)], [39, 16]);
     }
 
