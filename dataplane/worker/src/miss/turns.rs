@@ -14,6 +14,8 @@ const WAIT_FOR_EXTRA_START: Micros = 5 * MILLISECOND;
 const SHORT_BACKLOG: usize = 1024;
 /// Under overload, a flow that is this late starts its newest question. The older ones' clients are about to give up.
 const OVERLOAD_WAIT: Micros = SECOND / 2;
+/// Such a flow gets one more start for each so many of its questions, and so reaches only the fresh ones.
+const WAITING_FOR_EXTRA_START: u64 = 32;
 
 /// Chooses how a flow uses its turn. `wait` is that of its oldest question.
 pub(super) fn plan_turn(wait: Micros, waiting_in_flow: usize, waiting_in_all: usize) -> Turn {
@@ -25,12 +27,19 @@ pub(super) fn plan_turn(wait: Micros, waiting_in_flow: usize, waiting_in_all: us
             extra_items: catching_up,
         };
     }
-    // A flood does not catch up at others' cost.
-    let is_flood = waiting_in_flow > SHORT_BACKLOG;
+    // A short backlog stays in order. While new questions keep coming, its oldest would otherwise never start.
+    let gives_newest = wait > OVERLOAD_WAIT && waiting_in_all > SHORT_BACKLOG;
+    let extra_items = if waiting_in_flow > SHORT_BACKLOG {
+        // A flood does not catch up at others' cost.
+        0
+    } else if gives_newest {
+        waiting_in_flow as u64 / WAITING_FOR_EXTRA_START
+    } else {
+        catching_up
+    };
     Turn {
-        // A short backlog stays in order. While new questions keep coming, its oldest would otherwise never start.
-        gives_newest: wait > OVERLOAD_WAIT && waiting_in_all > SHORT_BACKLOG,
-        extra_items: if is_flood { 0 } else { catching_up },
+        gives_newest,
+        extra_items,
     }
 }
 
@@ -43,9 +52,34 @@ mod tests {
 
     #[test]
     fn a_flood_never_catches_up() {
-        let turn_of = |waiting_in_flow| plan_turn(SECOND, waiting_in_flow, 2 * SHORT_BACKLOG);
-        assert_eq!(turn_of(SHORT_BACKLOG).extra_items, 200);
-        assert_eq!(turn_of(SHORT_BACKLOG + 1).extra_items, 0);
+        for wait in [OVERLOAD_WAIT / 2, 2 * OVERLOAD_WAIT] {
+            let turn_of = |waiting_in_flow| plan_turn(wait, waiting_in_flow, 2 * SHORT_BACKLOG);
+            assert!(turn_of(SHORT_BACKLOG).extra_items > 0);
+            assert_eq!(turn_of(SHORT_BACKLOG + 1).extra_items, 0);
+        }
+    }
+
+    /// The worker starts 1,000 questions a second, and 6,000 arrive for 300 zones.
+    #[test]
+    fn an_overloaded_worker_starts_questions_whose_clients_still_wait() {
+        let hasher = FixedState::default();
+        let mut unstarted = FairQueue::default();
+        let mut zones = (0..300).cycle();
+        let mut started_late = 0;
+        for now in (0..10 * SECOND).step_by(MILLISECOND as usize) {
+            for zone in zones.by_ref().take(6) {
+                unstarted.push(FlowId::of(&zone, &hasher), now);
+            }
+            let mut wait = Micros::MAX;
+            while wait > MAX_START_WAIT {
+                let in_all = unstarted.waiting();
+                let plan = |oldest: &Micros, in_flow| plan_turn(now - oldest, in_flow, in_all);
+                let (_, arrived) = unstarted.pop_as_planned(|_| true, plan).unwrap();
+                wait = now - arrived;
+            }
+            started_late += u32::from(wait > SECOND);
+        }
+        assert!(started_late < 100, "{started_late} of 10,000");
     }
 
     /// The worker starts 1,000 questions a second, and 700 always wait. One in eight is in the same zone.
