@@ -141,20 +141,24 @@ fn a_question_that_has_waited_too_long_for_the_cpu_gets_stale_data_or_no_reply()
 }
 
 #[test]
-fn a_late_worker_clears_a_short_backlog_in_order_and_a_long_one_from_its_end() {
-    for (backlog, first_started) in [(700, "n0."), (2000, "n1999.")] {
-        let mut sim = shop(None, "* A 192.0.2.9");
-        sim.ask(WWW);
-        sim.sent();
-        let queries: Vec<_> = (0..backlog)
-            .map(|number| query(&format!("n{number}.shop.example")))
-            .collect();
-        let pending = sim.begin_batch(&queries);
-        sim.stall_worker(SECOND);
-        for client in pending {
-            assert_eq!(sim.finish(client).outcome(), "192.0.2.9");
-        }
-        let first_asked = sim.sent()[0].question.to_string();
-        assert!(first_asked.starts_with(first_started), "{first_asked}");
-    }
+fn a_zone_with_a_long_and_late_backlog_takes_no_new_question_and_others_do() {
+    let mut sim = shop(None, "old 5 A 192.0.2.8\n* A 192.0.2.9");
+    sim.configure(|settings| settings.serve_stale = true);
+    sim.delegate("calm.example", &[3]);
+    sim.add("calm.example", "* A 192.0.2.7");
+    sim.ask("old.shop.example");
+    sim.ask("www.calm.example");
+    sim.skip(10);
+    let backlog: Vec<_> = (0..1100)
+        .map(|number| query(&format!("n{number}.shop.example")))
+        .collect();
+    let _waiting = sim.begin_batch(&backlog);
+    sim.stall_worker(SECOND);
+
+    let names = ["new.shop.example", "old.shop.example", "new.calm.example"];
+    let [mut new, old, calm] = sim.begin_batch(&names.map(query)).try_into().unwrap();
+    assert!(new.try_recv().is_ok_and(|reply| reply.is_none()));
+    assert_eq!(sim.count(Counter::QueriesShed), 2);
+    assert!(sim.finish(old).outcome().starts_with("192.0.2.8"));
+    assert_eq!(sim.finish(calm).outcome(), "192.0.2.7");
 }

@@ -17,12 +17,12 @@ use zonecut_serve::{Miss, QueryKey, Resolution, ServeContext};
 use zonecut_wire::{Name, Question};
 
 use crate::budget::{Level, ProcessBudgets};
+use crate::miss::backlog::{Backlog, Next};
 use crate::miss::prefetch::PrefetchPlan;
 use crate::miss::room::Room;
 use crate::miss::tasks::{Task, TaskId, Tasks};
-use crate::miss::turns::{MAX_START_WAIT, plan_turn};
 use crate::miss::waiter::{StreamResolution, Waiter};
-use crate::sched::fair_queue::{FairQueue, FlowId};
+use crate::sched::fair_queue::FlowId;
 
 /// How long a resolution may run before it gives way to one that waits to start. Most honest ones end sooner, so under
 /// load they finish instead of displacing each other.
@@ -51,11 +51,6 @@ pub trait MissRuntime: 'static {
     );
 }
 
-struct Unstarted {
-    id: TaskId,
-    arrived: Micros,
-}
-
 /// Joins equal questions, starts their resolutions in a fair order, and replies to the clients that wait.
 pub struct Misses<R> {
     resolver: Rc<Resolver>,
@@ -63,7 +58,7 @@ pub struct Misses<R> {
     tasks: Rc<Tasks>,
     room: Room,
     /// The questions that have not started. Those that were shed meanwhile are no longer in the table.
-    unstarted: RefCell<FairQueue<Unstarted>>,
+    unstarted: RefCell<Backlog>,
     prefetches: PrefetchPlan,
     hasher: RandomState,
     is_draining: Cell<bool>,
@@ -137,7 +132,7 @@ impl<R: MissRuntime> Misses<R> {
     }
 
     pub(crate) fn has_startable(&self) -> bool {
-        self.unstarted.borrow().busy_flows() > 0 && !self.is_blocked.get()
+        !self.unstarted.borrow().is_empty() && !self.is_blocked.get()
     }
 
     pub(crate) fn is_blocked(&self) -> bool {
@@ -161,17 +156,22 @@ impl<R: MissRuntime> Misses<R> {
     }
 
     fn admit(self: &Rc<Self>, query_key: QueryKey, waiter: Waiter, arrived: Micros) {
-        let mut table = self.tasks.table.borrow_mut();
-        let id = table.find(&query_key).unwrap_or_else(|| {
-            let flow = self.flow_of(&query_key);
-            let id = table.insert(Task::new(flow, Some(query_key.clone()), arrived));
-            self.unstarted
-                .borrow_mut()
-                .push(flow, Unstarted { id, arrived });
-            id
-        });
-        let refused = table.add_waiter(id, waiter);
-        drop(table);
+        let equal_question = self.tasks.table.borrow().find(&query_key);
+        let id = match equal_question {
+            Some(id) => id,
+            None => {
+                let flow = self.flow_of(&query_key);
+                // A connection slows its client down instead.
+                if !waiter.is_stream() && self.unstarted.borrow_mut().refuses(flow, arrived) {
+                    return self.turn_away(Limit::StartWait, &query_key, vec![waiter], None);
+                }
+                let task = Task::new(flow, Some(query_key.clone()), arrived);
+                let id = self.tasks.table.borrow_mut().insert(task);
+                self.unstarted.borrow_mut().push(flow, id, arrived);
+                id
+            }
+        };
+        let refused = self.tasks.table.borrow_mut().add_waiter(id, waiter);
         if let Some(waiter) = refused {
             self.turn_away(Limit::EqualQueries, &query_key, vec![waiter], None);
         }
@@ -295,18 +295,12 @@ impl<R: MissRuntime> Misses<R> {
                 level < Level::Short
                     || (level == Level::Short && table.running_in(flow) < MAX_RUNNING_WHEN_SHORT)
             };
+            let may_go = |flow| has_room(flow) && can_run(flow);
             let now = self.runtime.micros();
-            let waiting_in_all = self.unstarted.borrow().waiting();
-            let next = self.unstarted.borrow_mut().pop_as_planned(
-                |flow| has_room(flow) && can_run(flow),
-                |oldest, waiting_in_flow| {
-                    let wait = now.saturating_sub(oldest.arrived);
-                    plan_turn(wait, waiting_in_flow, waiting_in_all)
-                },
-            );
+            let next = self.unstarted.borrow_mut().pop(may_go, now);
             drop(table);
             match next {
-                Some((_, question)) if self.start(question.id) => return true,
+                Some(next) if self.start(next, now) => return true,
                 Some(_) => {}
                 None if self.shed_next(limit, MIN_RUN_TIME) => {}
                 None => {
@@ -319,9 +313,8 @@ impl<R: MissRuntime> Misses<R> {
     }
 
     /// Starts the resolution of a question. Returns false if it has been shed, or has waited too long.
-    fn start(self: &Rc<Self>, id: TaskId) -> bool {
+    fn start(self: &Rc<Self>, Next { id, is_overdue }: Next, now: Micros) -> bool {
         let table = self.tasks.table.borrow();
-        let now = self.runtime.micros();
         let Some(Task {
             flow,
             question: Some(query_key),
@@ -341,9 +334,9 @@ impl<R: MissRuntime> Misses<R> {
             client: *client,
             ..options(&query_key, false)
         };
-        let is_overdue = now > arrived + MAX_START_WAIT && !waiters.iter().any(Waiter::is_stream);
+        let is_given_up = is_overdue && !waiters.iter().any(Waiter::is_stream);
         drop(table);
-        if is_overdue {
+        if is_given_up {
             self.shed(id, Limit::StartWait);
             return false;
         }

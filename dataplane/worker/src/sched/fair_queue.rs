@@ -32,15 +32,6 @@ pub(crate) struct FairQueue<T> {
     waiting: usize,
 }
 
-/// What a flow gives in its turn.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Turn {
-    /// It gives its newest item, in place of its oldest.
-    pub gives_newest: bool,
-    /// How many items it may give after the first, before the next flow has its turn.
-    pub extra_items: u64,
-}
-
 impl<T> Default for FairQueue<T> {
     fn default() -> Self {
         Self {
@@ -64,27 +55,24 @@ impl<T> FairQueue<T> {
     /// Takes an item from the first flow in turn that `may_go` accepts. The flows that are passed over keep their
     /// place.
     pub fn pop(&mut self, may_go: impl Fn(FlowId) -> bool) -> Option<(FlowId, T)> {
-        self.pop_as_planned(may_go, |_, _| Turn::default())
+        self.pop_in_long_turns(may_go, |_, _, _| 0)
     }
 
-    /// Does the same, but lets `plan` choose how from the flow's oldest item and its length.
-    pub fn pop_as_planned(
+    /// Does the same, but a flow keeps its turn for more items. `extra_items` says for how many, from
+    /// the flow, its oldest item and its length.
+    pub fn pop_in_long_turns(
         &mut self,
         may_go: impl Fn(FlowId) -> bool,
-        plan: impl FnOnce(&T, usize) -> Turn,
+        extra_items: impl FnOnce(FlowId, &T, usize) -> u64,
     ) -> Option<(FlowId, T)> {
         let flow = self
             .turns
             .remove(self.turns.iter().position(|flow| may_go(*flow))?)?;
         let queue = &mut self.queues[flow.0];
-        let turn = plan(queue.front()?, queue.len());
-        let item = if turn.gives_newest {
-            queue.pop_back()?
-        } else {
-            queue.pop_front()?
-        };
+        let extra_items = extra_items(flow, queue.front()?, queue.len());
+        let item = queue.pop_front()?;
         self.waiting -= 1;
-        let goes_on = !queue.is_empty() && self.items_in_turn < turn.extra_items;
+        let goes_on = !queue.is_empty() && self.items_in_turn < extra_items;
         self.items_in_turn = if goes_on { self.items_in_turn + 1 } else { 0 };
         if queue.is_empty() {
             queue.shrink_to(MAX_IDLE_BYTES.div_ceil(size_of::<T>()));
@@ -99,6 +87,10 @@ impl<T> FairQueue<T> {
     /// Returns whether a flow that `may_go` accepts has an item.
     pub fn any_waiting(&self, may_go: impl Fn(FlowId) -> bool) -> bool {
         self.turns.iter().any(|flow| may_go(*flow))
+    }
+
+    pub fn oldest_in(&self, flow: FlowId) -> Option<&T> {
+        self.queues[flow.0].front()
     }
 
     pub fn waiting(&self) -> usize {
@@ -125,25 +117,15 @@ pub(crate) mod tests {
     pub const CALM: FlowId = FlowId(2);
 
     #[test]
-    fn a_flow_can_give_its_newest_or_keep_its_turn_but_not_for_good() {
+    fn a_flow_can_keep_its_turn_but_not_for_good() {
         let mut flows = FairQueue::default();
         for item in 0..40 {
             flows.push(FLOODED, item);
         }
         flows.push(CALM, 100);
-        let mut pop = |turn| flows.pop_as_planned(|_| true, |_, _| turn).unwrap().1;
-        let oldest = Turn::default();
-        let catching_up = Turn {
-            extra_items: 15,
-            ..oldest
-        };
-        let newest = Turn {
-            gives_newest: true,
-            ..oldest
-        };
-        let taken: Vec<_> = (0..17).map(|_| pop(catching_up)).collect();
-        assert_eq!(taken[15..], [15, 100]);
-        assert_eq!([pop(newest), pop(oldest)], [39, 16]);
+        let taken = std::iter::from_fn(|| flows.pop_in_long_turns(|_| true, |_, _, _| 2));
+        let items: Vec<_> = taken.take(5).map(|(_, item)| item).collect();
+        assert_eq!(items, [0, 1, 2, 100, 3]);
     }
 
     #[test]
