@@ -285,6 +285,21 @@ fn nsid_goes_to_those_who_ask() {
 }
 
 #[test]
+fn a_lookup_of_one_type_shows_the_alias_that_answers_for_it() {
+    in_netns(|| {
+        let mut testbed = shop(None);
+        testbed.tree.add(SHOP, "brief 20 CNAME www");
+        testbed.start("");
+        assert_eq!(testbed.ask("brief.shop.example"), "192.0.2.1");
+        let output_text = testbed.ctl("lookup brief.shop.example A").unwrap();
+        assert!(
+            output_text.contains("IN CNAME www.shop.example."),
+            "{output_text}"
+        );
+    });
+}
+
+#[test]
 fn ctl_looks_up_and_dumps_the_cache_and_lists_servers() {
     in_netns(|| {
         let mut testbed = shop(Chain::Nsec);

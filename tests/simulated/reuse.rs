@@ -123,3 +123,24 @@ fn a_record_that_comes_back_with_its_signature_is_not_checked_again() {
     });
     assert_eq!(sim.ask("edge.shop.example"), "SERVFAIL DNSSEC_BOGUS");
 }
+
+#[test]
+fn a_short_lived_chain_is_cached_whole_only_once_it_is_asked_for_again() {
+    let records = "brief CNAME edge\nedge 20 A 192.0.2.8\nlong CNAME host\nhost 60 A 192.0.2.9";
+    let mut sim = shop(None, records);
+    assert_eq!(sim.ask("long.shop.example"), "192.0.2.9");
+    assert_eq!(from_cache(&mut sim, "long.shop.example"), "192.0.2.9");
+    assert_eq!(sim.count(Counter::CacheHits), 1);
+
+    assert_eq!(sim.ask("brief.shop.example"), "192.0.2.8");
+    assert_eq!(from_cache(&mut sim, "brief.shop.example"), "192.0.2.8");
+    assert_eq!(sim.count(Counter::CacheHits), 1);
+    assert_eq!(from_cache(&mut sim, "brief.shop.example"), "192.0.2.8");
+    assert_eq!(sim.count(Counter::CacheHits), 2);
+
+    // From then on each fetch renews the whole chain.
+    sim.skip(60);
+    assert_eq!(sim.ask("brief.shop.example"), "192.0.2.8");
+    assert_eq!(from_cache(&mut sim, "brief.shop.example"), "192.0.2.8");
+    assert_eq!(sim.count(Counter::CacheHits), 3);
+}

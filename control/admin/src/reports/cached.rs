@@ -132,20 +132,21 @@ pub fn look_up(cache: &Cache, name: &Name, rtype: Option<Rtype>, now: Seconds) -
         name: name.to_string(),
         ..Lookup::default()
     };
+    let answer_of = |rtype| {
+        let question = Question::new(name, rtype);
+        let cached = cache.answers.get(name, rtype, &guard)?;
+        let answer = Answer {
+            is_stale: !cached.is_unexpired(now),
+            ..cached.unpack(&question, now)?
+        };
+        describe(cache, &question, &answer, now)
+    };
     for rtype in rtype
         .map_or(0..=u16::MAX, |rtype| rtype.0..=rtype.0)
         .map(Rtype)
     {
         let question = Question::new(name, rtype);
-        let answer = cache.answers.get(name, rtype, &guard).and_then(|cached| {
-            Some(Answer {
-                is_stale: !cached.is_unexpired(now),
-                ..cached.unpack(&question, now)?
-            })
-        });
-        found
-            .answers
-            .extend(answer.and_then(|answer| describe(cache, &question, &answer, now)));
+        found.answers.extend(answer_of(rtype));
         for kind in [
             FailureKind::Validated,
             FailureKind::Unvalidated,
@@ -173,6 +174,11 @@ pub fn look_up(cache: &Cache, name: &Name, rtype: Option<Rtype>, now: Seconds) -
                 seconds_left: cached.until - now,
             }));
         }
+    }
+    // Not every CNAME chain is cached as a whole. Its first link then answers for the name.
+    if found.answers.is_empty() {
+        let link = answer_of(Rtype::CNAME).filter(|answer| answer.outcome == "NOERROR");
+        found.answers.extend(link);
     }
     found
 }

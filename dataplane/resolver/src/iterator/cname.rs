@@ -1,6 +1,6 @@
-//! Resolves a question along its CNAME chain. Each step is cached alone, and the whole chain is cached for hits.
+//! Resolves a question along its CNAME chain. Each step is cached alone, and the whole chain mostly too, for hits.
 
-use zonecut_cache::{Answer, FailureKind, LeaseState, NoReferral};
+use zonecut_cache::{Answer, FailureKind, Guard, LeaseState, NoReferral};
 use zonecut_wire::{Name, Question, RRset, Rtype};
 
 use crate::cache_access::CacheAccess;
@@ -10,6 +10,9 @@ use crate::limits;
 use crate::response::{ChainStep, Resolved, ResponseKind, SourceResponse};
 use crate::upstream::classify;
 use crate::upstream::ecs::subnet_for;
+
+/// A chain with a shorter TTL mostly ends before a second client asks for it. Those into CDNs often have one.
+const SHORT_CHAIN_TTL: u32 = 60;
 
 impl Iteration<'_> {
     /// Resolves `question`. It starts again if the answer has been flushed meanwhile, or a cut that it depends on has ended.
@@ -102,15 +105,17 @@ impl Iteration<'_> {
         let began = self.context.now_micros();
         let settings = self.context.settings();
         let mut has_grown = false;
+        let mut has_asked_servers = source.is_some();
         // A chain through local data is not cached as a whole, since it would outlast a change of that data.
         let mut is_cacheable = !settings.is_local(&question.name, question.rtype);
         for () in self.context.turns() {
             let Some(target) = answer.pending_cname_target(question.rtype) else {
-                let packed = match (has_grown, is_cacheable) {
-                    (false, _) => packed,
-                    (true, true) => Some(self.cache_access().store_answer(question, &answer)),
-                    (true, false) => None,
-                };
+                if !has_grown {
+                    return Ok(Resolved { answer, packed });
+                }
+                let is_stored = is_cacheable
+                    && (!has_asked_servers || self.is_worth_storing(question, &answer));
+                let packed = is_stored.then(|| self.cache_access().store_answer(question, &answer));
                 return Ok(Resolved { answer, packed });
             };
             let is_seen = |answer: &Answer, name: &Name| {
@@ -145,6 +150,7 @@ impl Iteration<'_> {
                     .any(|rrset| rrset.is(Rtype::CNAME) && is_seen(&answer, &rrset.name));
                 answer.append(next.answer);
                 source = next.source;
+                has_asked_servers |= source.is_some();
                 has_grown = true;
             }
             if is_loop || answer.cname_count() > limits::MAX_CNAMES {
@@ -169,6 +175,22 @@ impl Iteration<'_> {
             }
         }
         Err(out_of_steps(&question.name))
+    }
+
+    /// Returns whether a chain that has just been fetched is cached as a whole too, beside its links. That copy only
+    /// saves the next client a task, so a short-lived chain gets it once it is asked for again.
+    fn is_worth_storing(self, question: &Question, chain: &Answer) -> bool {
+        let state = &self.context.state;
+        // The choice of servers reads their addresses from whole answers only.
+        let is_own_lookup = state.depth > 1;
+        chain.ttl() >= SHORT_CHAIN_TTL
+            || is_own_lookup
+            || state.is_prefetch
+            || self
+                .cache_access()
+                .entries(&question.name, question.rtype, &Guard::pin())
+                .next()
+                .is_some()
     }
 
     /// Resolves one step: from special-use names, the cache, the previous response, the shared cache or the network, in
