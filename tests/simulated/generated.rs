@@ -55,7 +55,7 @@ fn the_childs_denial_of_ds_is_not_used_from_a_server_that_has_lost_the_parent() 
 
 #[test]
 fn a_zone_heals_when_its_move_removes_the_parents_last_ideleg_record_and_bares_a_wildcard_cname() {
-    for seed in [13_421, 16_307, 17_520] {
+    for seed in [13_421, 14_141, 14_930, 16_307, 17_520] {
         check(seed).unwrap_or_else(|report| panic!("{report}"));
     }
 }

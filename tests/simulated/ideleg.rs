@@ -286,6 +286,28 @@ fn a_signed_parent_with_deleg_cannot_be_downgraded() {
 }
 
 #[test]
+fn a_forged_answer_to_the_probe_does_not_make_ns_stand_in_for_an_alias_that_fails() {
+    for chain in SIGNED {
+        let mut sim = delegated(chain, &["CNAME config.operator."], "");
+        sim.fail(9, None, Some(Rcode::REFUSED));
+        sim.script(Tree::TLD, |sent, reply| {
+            if sent.question.to_string() == "_deleg.example. NS" {
+                reply.answer = records("_deleg.example. CNAME www.example.");
+                reply.authority.clear();
+            }
+            Action::Send
+        });
+        assert!(sim.ask(WWW).starts_with("SERVFAIL "));
+        let sent = sim.sent();
+        assert!(
+            sent.iter()
+                .any(|sent| sent.question.to_string() == "_deleg.example. NS")
+        );
+        assert!(sent.iter().all(|sent| sent.host != 1));
+    }
+}
+
+#[test]
 fn forged_or_stripped_ideleg_is_bogus() {
     for (is_in_referral, is_stripped) in
         [(false, false), (false, true), (true, false), (true, true)]

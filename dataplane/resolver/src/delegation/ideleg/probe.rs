@@ -17,7 +17,6 @@ use crate::delegation::ideleg::owner::IdelegOwner;
 use crate::error::Result;
 use crate::limits;
 use crate::response::{Response, ResponseKind};
-use crate::upstream::classify;
 use crate::upstream::zone_query::{QueryPurpose, ZoneQuery};
 
 impl<'a> IdelegSearch<'a> {
@@ -118,10 +117,15 @@ impl<'a> IdelegSearch<'a> {
                         answer.soa().map_or(0, |_| answer.ttl()),
                     )
                 }
-                ResponseKind::Answer => (
-                    DelegLabelState::Absent,
-                    classify::direct(&response.message, &question).map_or(0, |rrset| rrset.ttl),
-                ),
+                // A wildcard's CNAME, or the apex of a zone of that name. If it were taken without validation, one forged
+                // reply would turn IDELEG off for all children of a signed zone.
+                ResponseKind::Answer => {
+                    let answer = self
+                        .validator()
+                        .validate_response(cut, &question, response)
+                        .await?;
+                    (DelegLabelState::Absent, answer.ttl())
+                }
                 // This server does not have the zone, though another server of the cut does.
                 ResponseKind::Referral(child) if zone.is_subdomain_of(child) => {
                     return Ok(self

@@ -152,14 +152,12 @@ impl IdelegSearch<'_> {
                 DelegLabelState::Present,
                 answer.ttl(),
             );
-        } else if is_alias
-            && label_state == DelegLabelState::Present
-            && self.context.state.distrusts_cache
-        {
-            // With its last record `_deleg` ceases to exist, and a wildcard CNAME at the apex then answers for it.
-            if self.probe(owner.cut, &owner.zone).await == DelegLabelState::Absent {
+        } else if is_alias && self.context.state.distrusts_cache {
+            // The alias may lead into the zone that fails, and following it would use up the time for its check.
+            if self.has_lost_label(owner).await {
                 return Ok(IdelegLookup::USE_NS);
             }
+            label_state = self.label_state(&owner.zone);
         } else if was_asked {
             label_state = self.await_label_state(owner).await;
         }
@@ -190,8 +188,17 @@ impl IdelegSearch<'_> {
         if label_state == DelegLabelState::Absent && (was_asked || is_alias) {
             return Ok(IdelegLookup::USE_NS);
         }
-        self.read_ideleg(self.context.follow_cnames(&owner.question, step()).await?)
-            .await
+        match self.context.follow_cnames(&owner.question, step()).await {
+            Ok(chain) => self.read_ideleg(chain).await,
+            Err(_) if is_alias && self.has_lost_label(owner).await => Ok(IdelegLookup::USE_NS),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Asks afresh whether the zone lacks `_deleg`. With its last record that label ceases to exist, and a wildcard CNAME
+    /// at the apex then answers for the names below it.
+    async fn has_lost_label(self, owner: &IdelegOwner<'_>) -> bool {
+        self.probe(owner.cut, &owner.zone).await == DelegLabelState::Absent
     }
 
     /// Reads the answer to an IDELEG query, once its CNAME and DNAME records have been followed.
