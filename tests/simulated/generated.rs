@@ -68,6 +68,11 @@ fn a_bogus_response_without_the_expected_referral_gives_way_to_a_sound_one() {
 }
 
 #[test]
+fn a_parallel_revalidation_asks_for_the_cut_itself_below_an_empty_non_terminal() {
+    check(18_245).unwrap_or_else(|report| panic!("{report}"));
+}
+
+#[test]
 fn proofs_that_are_broken_for_a_moment_do_not_turn_ideleg_off_for_the_siblings() {
     check(16_656).unwrap_or_else(|report| panic!("{report}"));
 }

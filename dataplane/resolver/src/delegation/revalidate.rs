@@ -38,7 +38,9 @@ impl Revalidator<'_> {
             .clone()
             .trace_span(|| Event::Cut(parent.parent_side.clone()));
         let parallel = (self.context.settings().ideleg == IdelegMode::Parallel)
-            .then(|| IdelegSearch::new(&context).start_parallel_query(parent, question))
+            .then(|| {
+                IdelegSearch::new(&context).start_parallel_query_for(parent, cached.name().clone())
+            })
             .flatten();
         // A cut serves all clients, so only a response that validates can end it, even if this client has set CD.
         let validating = context.with_validation(true);

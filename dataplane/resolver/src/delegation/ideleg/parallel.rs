@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_channel::oneshot;
 use futures_util::FutureExt;
 use zonecut_cache::{Cut, DelegLabelState, Flag, NoReferral};
-use zonecut_wire::Question;
+use zonecut_wire::{Name, Question};
 
 use crate::delegation::ideleg::query::ParallelIdelegQuery;
 use crate::delegation::ideleg::response::IdelegLookup;
@@ -29,6 +29,16 @@ impl IdelegSearch<'_> {
         let child = unknown_labels
             .map(|labels| asked.name.suffix(labels))
             .find(|name| self.cache_access().fact(name, NoReferral).is_none())?;
+        self.start_parallel_query_for(cut, child)
+    }
+
+    /// Does the same for a child whose name is known.
+    pub(in crate::delegation) fn start_parallel_query_for(
+        self,
+        cut: &Arc<Cut>,
+        child: Name,
+    ) -> Option<ParallelIdelegQuery> {
+        let zone = cut.name();
         let owner = self.ideleg_owner(cut, zone.clone(), &child)?;
         let mut addresses = cut
             .parent_side
