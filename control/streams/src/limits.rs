@@ -36,18 +36,23 @@ pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct ClosingTimes {
     /// A connection that has been quiet for this long ends.
     pub quiet: Duration,
-    /// After this time, any moment without an open query will do.
+    /// After this time, a pause of `short_quiet` will do.
     pub patience: Duration,
+    pub short_quiet: Duration,
 }
 
 pub const TCP_CLOSING: ClosingTimes = ClosingTimes {
     quiet: Duration::from_secs(2),
     patience: Duration::from_secs(10),
+    short_quiet: Duration::ZERO,
 };
 /// The times are shorter, since a reload must wait for the connections before the port is free.
 pub const QUIC_CLOSING: ClosingTimes = ClosingTimes {
     quiet: Duration::from_millis(250),
     patience: Duration::from_secs(1),
+    // A busy client may have a query on its way whenever none is open. It pauses at the latest when it
+    // has used up its streams, which at this pace is before `MAX_CLOSING_TIME`.
+    short_quiet: Duration::from_millis(100),
 };
 /// After this time no further query is read. Those that are open end within the 30 s of an upgrade.
 pub const MAX_CLOSING_TIME: Duration = Duration::from_secs(15);

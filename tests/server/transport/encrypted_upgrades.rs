@@ -128,6 +128,26 @@ fn a_busy_doq_client_gets_a_whole_reply_to_every_query_that_it_can_send() {
 }
 
 #[test]
+fn a_doq_client_that_asks_one_query_after_another_loses_none() {
+    serving(|testbed| {
+        let is_busy = AtomicBool::new(false);
+        let runtime = runtime();
+        let connection = runtime.block_on(connect_quic(testbed, "doq", 853));
+        std::thread::scope(|scope| {
+            let client = async {
+                while let Ok(reply) = send_doq(&connection, WWW).await {
+                    assert_eq!(reply.await, "192.0.2.1 AD");
+                    is_busy.store(true, Relaxed);
+                }
+            };
+            scope.spawn(|| runtime.block_on(client));
+            wait_until("the client is busy", || is_busy.load(Relaxed));
+            testbed.upgrade();
+        });
+    });
+}
+
+#[test]
 fn a_dot_connection_is_read_for_as_long_as_a_query_is_open() {
     with_slow_zone(|testbed, arrived, release| {
         block_on(async {

@@ -122,7 +122,7 @@ impl Closing {
         // HTTP tells its clients to leave, so their connections do fall quiet.
         let is_http = matches!(self.transport, Transport::Doh | Transport::Doh3);
         if self.is_overdue() && !is_http {
-            Instant::now()
+            Instant::now() + self.times().short_quiet
         } else if self.has_begun() {
             Instant::now() + self.times().quiet
         } else {
@@ -130,7 +130,7 @@ impl Closing {
         }
     }
 
-    /// Returns whether a connection ends as soon as it has no query open.
+    /// Returns whether a connection ends at its next short pause.
     pub fn is_overdue(&self) -> bool {
         self.since
             .borrow()
