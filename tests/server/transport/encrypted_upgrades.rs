@@ -99,8 +99,8 @@ fn new_quic_clients_are_served_while_two_old_processes_finish_theirs() {
     });
 }
 
-#[test]
-fn a_busy_doq_client_gets_a_whole_reply_to_every_query_that_it_can_send() {
+/// Upgrades while a DoQ client keeps `backlog` queries open beside its newest, and checks every reply.
+fn upgrade_beside_doq_client(backlog: usize) {
     serving(|testbed| {
         let is_busy = AtomicBool::new(false);
         let runtime = runtime();
@@ -108,10 +108,10 @@ fn a_busy_doq_client_gets_a_whole_reply_to_every_query_that_it_can_send() {
         std::thread::scope(|scope| {
             let client = async {
                 let mut replies = FuturesUnordered::new();
-                // The client always has queries open, until the old process ends the connection.
+                // The client goes on asking until the old process ends the connection.
                 while let Ok(reply) = send_doq(&connection, WWW).await {
                     replies.push(reply);
-                    if replies.len() > 50 {
+                    if replies.len() > backlog {
                         assert_eq!(replies.next().await.unwrap(), "192.0.2.1 AD");
                         is_busy.store(true, Relaxed);
                     }
@@ -128,23 +128,13 @@ fn a_busy_doq_client_gets_a_whole_reply_to_every_query_that_it_can_send() {
 }
 
 #[test]
+fn a_busy_doq_client_gets_a_whole_reply_to_every_query_that_it_can_send() {
+    upgrade_beside_doq_client(50);
+}
+
+#[test]
 fn a_doq_client_that_asks_one_query_after_another_loses_none() {
-    serving(|testbed| {
-        let is_busy = AtomicBool::new(false);
-        let runtime = runtime();
-        let connection = runtime.block_on(connect_quic(testbed, "doq", 853));
-        std::thread::scope(|scope| {
-            let client = async {
-                while let Ok(reply) = send_doq(&connection, WWW).await {
-                    assert_eq!(reply.await, "192.0.2.1 AD");
-                    is_busy.store(true, Relaxed);
-                }
-            };
-            scope.spawn(|| runtime.block_on(client));
-            wait_until("the client is busy", || is_busy.load(Relaxed));
-            testbed.upgrade();
-        });
-    });
+    upgrade_beside_doq_client(0);
 }
 
 #[test]
