@@ -6,6 +6,7 @@ mod deleg;
 mod header;
 mod message;
 mod name;
+mod name_bytes;
 pub mod options;
 mod query;
 pub mod rdata;

@@ -2,17 +2,20 @@
 
 use std::cmp::Ordering;
 use std::fmt::{self, Write};
+use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::str::FromStr;
 
 use smallvec::SmallVec;
 
+use crate::name_bytes::NameBytes;
+
 pub const MAX_NAME_LEN: usize = 255;
 const MAX_LABEL_LEN: usize = 63;
 
 /// An absolute domain name in canonical form: uncompressed and in lower case (RFC 4034, section 6.2).
-#[derive(PartialEq, Eq, Hash)]
-pub struct Name(SmallVec<[u8; 40]>);
+#[derive(Clone, PartialEq, Eq)]
+pub struct Name(NameBytes);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NameError {
@@ -35,8 +38,9 @@ impl Name {
         Self::from_canonical(&[0])
     }
 
+    #[inline]
     pub(crate) fn from_canonical(wire: &[u8]) -> Self {
-        Self(SmallVec::from_slice(wire))
+        Self(NameBytes::new(wire))
     }
 
     /// Returns the length of the uncompressed name that `bytes` starts with.
@@ -55,7 +59,7 @@ impl Name {
     /// Reads the uncompressed name that `bytes` starts with.
     pub fn from_wire(bytes: &[u8]) -> Option<Self> {
         let mut name = Self::from_canonical(&bytes[..Self::wire_len(bytes)?]);
-        name.0.make_ascii_lowercase(); // length bytes are below 'A', so they stay
+        name.0.make_lowercase(); // length bytes are below 'A', so they stay
         Some(name)
     }
 
@@ -86,11 +90,7 @@ impl Name {
 
     /// Returns the memory that the name takes outside itself, which is none for most.
     pub fn heap_bytes(&self) -> usize {
-        if self.0.spilled() {
-            self.0.capacity()
-        } else {
-            0
-        }
+        self.0.heap_bytes()
     }
 
     /// Returns the leftmost label, which is empty for the root.
@@ -245,9 +245,9 @@ pub fn unescape(bytes: &mut impl Iterator<Item = u8>) -> Option<u8> {
         .ok()
 }
 
-impl Clone for Name {
-    fn clone(&self) -> Self {
-        Self::from_canonical(&self.0) // one memcpy, where the derived form copies byte by byte
+impl Hash for Name {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.wire().hash(hasher);
     }
 }
 

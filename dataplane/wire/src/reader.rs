@@ -118,42 +118,54 @@ impl<'a> Reader<'a> {
     pub(crate) fn expand_name(&mut self, out: &mut SmallVec<[u8; 256]>) -> Result<(), WireError> {
         let mut cursor = *self;
         let mut pointers = 0;
-        let limit = out.len() + MAX_NAME_LEN;
-        self.skip_name()?;
+        let mut room = MAX_NAME_LEN;
         loop {
-            let start = cursor.at;
-            match cursor.u8()? {
-                len @ 0..=63 => {
-                    out.push(len);
-                    out.extend_from_slice(cursor.bytes(len.into())?);
-                    if out.len() > limit {
-                        return Err(WireError::BadName);
-                    } else if len == 0 {
-                        return Ok(());
-                    }
-                }
-                high @ 0xc0.. => {
-                    cursor.at = usize::from(u16::from_be_bytes([high & 0x3f, cursor.u8()?]));
-                    pointers += 1;
-                    if !(HEADER_LEN..start).contains(&cursor.at) || pointers > MAX_POINTERS {
-                        return Err(WireError::BadName);
-                    }
-                }
-                _ => return Err(WireError::BadName),
+            // The labels up to the root or a pointer are copied in one piece.
+            let run_start = cursor.at;
+            cursor.skip_labels()?;
+            let run_end = cursor.at;
+            let is_last = cursor.message.get(run_end) == Some(&0);
+            let run = &cursor.message[run_start..run_end + usize::from(is_last)];
+            room = room.checked_sub(run.len()).ok_or(WireError::BadName)?;
+            out.extend_from_slice(run);
+            let target = cursor.end_of_name()?;
+            if pointers == 0 {
+                self.at = cursor.at;
             }
+            let Some(target) = target else {
+                return Ok(());
+            };
+            pointers += 1;
+            if !(HEADER_LEN..run_end).contains(&target) || pointers > MAX_POINTERS {
+                return Err(WireError::BadName);
+            }
+            cursor.at = target;
+        }
+    }
+
+    /// Moves on to the byte that ends a name as it is written.
+    #[inline]
+    fn skip_labels(&mut self) -> Result<(), WireError> {
+        while let len @ 1..=63 = *self.message.get(self.at).ok_or(WireError::Short)? {
+            self.at += 1 + usize::from(len);
+        }
+        Ok(())
+    }
+
+    /// Reads the root label, or else a pointer, whose target it returns.
+    #[inline]
+    fn end_of_name(&mut self) -> Result<Option<usize>, WireError> {
+        match self.u8()? {
+            0 => Ok(None),
+            high @ 0xc0.. => Ok(Some(u16::from_be_bytes([high & 0x3f, self.u8()?]).into())),
+            _ => Err(WireError::BadName),
         }
     }
 
     #[inline]
     pub fn skip_name(&mut self) -> Result<(), WireError> {
-        loop {
-            match self.u8()? {
-                0 => return Ok(()),
-                len @ 1..=63 => self.at += usize::from(len),
-                0xc0.. => return self.u8().map(drop),
-                _ => return Err(WireError::BadName),
-            }
-        }
+        self.skip_labels()?;
+        self.end_of_name().map(drop)
     }
 
     #[inline(always)]
