@@ -265,6 +265,17 @@ impl Exchanges {
         self.queued = queued;
     }
 
+    fn has_direct_socket(&mut self, id: ExchangeId) -> bool {
+        let Some(Exchange {
+            path: Path::Socket { connected, .. },
+            ..
+        }) = find(&mut self.slab, id)
+        else {
+            return false;
+        };
+        matches!(connected, Connected::Direct(_))
+    }
+
     /// Gives ordinary sockets to those of the `opened` exchanges whose direct ones have failed. Mostly the port was taken.
     /// Any other cause shows again there, and is handled there.
     fn reopen_failed(
@@ -273,20 +284,16 @@ impl Exchanges {
         poller: &mut Poller,
         report: &mut dyn FnMut(UpstreamEvent),
     ) {
+        // To finish the opens takes a system call, which queries over AF_XDP must not wait for.
+        if !opened.iter().any(|id| self.has_direct_socket(*id)) {
+            return;
+        }
         let failed = poller.finish_opens();
-        for id in opened.iter().filter(|id| {
-            failed
+        for id in opened {
+            let may_have_failed = failed
                 .as_ref()
-                .is_none_or(|failed| failed.contains(&id.token()))
-        }) {
-            let path = find(&mut self.slab, *id).map(|exchange| &exchange.path);
-            if matches!(
-                path,
-                Some(Path::Socket {
-                    connected: Connected::Direct(_),
-                    ..
-                })
-            ) {
+                .is_none_or(|failed| failed.contains(&id.token()));
+            if may_have_failed && self.has_direct_socket(*id) {
                 self.leave_path(
                     *id,
                     Path::Queued(Ways {

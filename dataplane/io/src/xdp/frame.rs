@@ -139,9 +139,17 @@ fn swap_halves(bytes: &mut [u8]) {
 #[inline]
 pub(super) fn rewrite_as_reply(frame: &mut [u8], layout: Layout) {
     swap_halves(&mut frame[..12]);
-    let (header, udp) = frame[layout.ip..].split_at_mut(layout.payload - UDP_LEN - layout.ip);
-    let pseudo = if layout.is_ipv4 {
-        let [high, low] = ((IPV4_LEN + udp.len()) as u16).to_be_bytes();
+    let (headers, payload) = frame[layout.ip..].split_at_mut(layout.payload - layout.ip);
+    turn_round(headers, layout.is_ipv4, payload);
+}
+
+/// Swaps the addresses and the ports in an IP and a UDP header, and writes all else in them for `payload`.
+#[inline]
+fn turn_round(headers: &mut [u8], is_ipv4: bool, payload: &[u8]) {
+    let (header, udp) = headers.split_at_mut(headers.len() - UDP_LEN);
+    let udp_len = UDP_LEN + payload.len();
+    let pseudo = if is_ipv4 {
+        let [high, low] = ((IPV4_LEN + udp_len) as u16).to_be_bytes();
         header[..12].copy_from_slice(&[
             0x45,
             0,
@@ -159,17 +167,17 @@ pub(super) fn rewrite_as_reply(frame: &mut [u8], layout: Layout) {
         swap_halves(&mut header[12..IPV4_LEN]);
         let checksum = !fold(sum(&header[..IPV4_LEN]));
         header[10..12].copy_from_slice(&checksum.to_ne_bytes());
-        pseudo_header(&header[12..IPV4_LEN], udp.len())
+        pseudo_header(&header[12..IPV4_LEN], udp_len)
     } else {
-        let [high, low] = (udp.len() as u16).to_be_bytes();
+        let [high, low] = (udp_len as u16).to_be_bytes();
         header[..8].copy_from_slice(&[0x60, 0, 0, 0, high, low, UDP, HOP_LIMIT]);
         swap_halves(&mut header[8..IPV6_LEN]);
-        pseudo_header(&header[8..IPV6_LEN], udp.len())
+        pseudo_header(&header[8..IPV6_LEN], udp_len)
     };
     swap_halves(&mut udp[..4]);
-    let [high, low] = (udp.len() as u16).to_be_bytes();
+    let [high, low] = (udp_len as u16).to_be_bytes();
     udp[4..8].copy_from_slice(&[high, low, 0, 0]);
-    let checksum = Some(!fold(pseudo + sum(udp)))
+    let checksum = Some(!fold(pseudo + sum(udp) + sum(payload)))
         .filter(|checksum| *checksum != 0)
         .unwrap_or(0xffff);
     udp[6..8].copy_from_slice(&checksum.to_ne_bytes());
@@ -189,34 +197,27 @@ pub(super) fn write(
     to: SocketAddr,
     payload: &[u8],
 ) -> usize {
-    let ip = link_header.len() + 2;
-    let frame = &mut out[..ip + packet_len(to, payload)];
-    let layout = Layout {
-        ip,
-        payload: frame.len() - payload.len(),
-        is_ipv4: to.is_ipv4(),
-    };
-    // The headers are laid out as if the frame had come from `to`, and are then turned round.
-    let udp = layout.payload - UDP_LEN;
+    // The headers are put together apart from the frame. It is seldom in the processor's cache, so
+    // reading it for the checksums would wait for memory.
+    let mut buffer = [0; IPV6_LEN + UDP_LEN];
+    let headers = &mut buffer[..packet_len(to, &[])];
+    // They are laid out as if the frame had come from `to`, and are then turned round.
+    let udp = headers.len() - UDP_LEN;
     for (place, address) in [to, from].into_iter().enumerate() {
         match address.ip() {
-            IpAddr::V4(ip) => frame[udp - 8 + 4 * place..][..4].copy_from_slice(&ip.octets()),
-            IpAddr::V6(ip) => frame[udp - 32 + 16 * place..][..16].copy_from_slice(&ip.octets()),
+            IpAddr::V4(ip) => headers[udp - 8 + 4 * place..][..4].copy_from_slice(&ip.octets()),
+            IpAddr::V6(ip) => headers[udp - 32 + 16 * place..][..16].copy_from_slice(&ip.octets()),
         }
-        frame[udp + 2 * place..][..2].copy_from_slice(&address.port().to_be_bytes());
+        headers[udp + 2 * place..][..2].copy_from_slice(&address.port().to_be_bytes());
     }
-    frame[layout.payload..].copy_from_slice(payload);
-    rewrite_as_reply(frame, layout);
-    frame[..ip - 2].copy_from_slice(link_header);
-    frame[ip - 2..ip].copy_from_slice(
-        &if layout.is_ipv4 {
-            ETHER_IPV4
-        } else {
-            ETHER_IPV6
-        }
-        .to_be_bytes(),
-    );
-    frame.len()
+    turn_round(headers, to.is_ipv4(), payload);
+    let ether_type = if to.is_ipv4() { ETHER_IPV4 } else { ETHER_IPV6 };
+    let mut len = 0;
+    for part in [link_header, &ether_type.to_be_bytes(), headers, payload] {
+        out[len..][..part.len()].copy_from_slice(part);
+        len += part.len();
+    }
+    len
 }
 
 #[cfg(test)]

@@ -30,9 +30,14 @@ pub struct NextHop {
 pub struct RouteTable {
     ipv4: PrefixMap<Ipv4Net, Box<[NextHop]>>,
     ipv6: PrefixMap<Ipv6Net, Box<[NextHop]>>,
-    /// The IPv4 routes again, longest first, each with its address and mask. It is quicker than the trie while they are few.
-    few_ipv4: Vec<(u32, u32, Box<[NextHop]>)>,
+    few_ipv4: FewRoutes,
+    few_ipv6: FewRoutes,
 }
+
+/// The routes of one family again, longest first, each with its address and mask. A search of them is quicker than one
+/// of the trie while they are few.
+#[derive(Default)]
+struct FewRoutes(Vec<(u128, u128, Box<[NextHop]>)>);
 
 /// One policy routing rule.
 pub struct Rule {
@@ -68,43 +73,61 @@ pub struct Forwarding {
     pub neighbours: HashMap<(u32, IpAddr), Neighbour>,
 }
 
+#[inline]
+fn bits(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(address) => address.to_bits().into(),
+        IpAddr::V6(address) => address.to_bits(),
+    }
+}
+
+impl FewRoutes {
+    /// Returns false once routes may have been left out.
+    #[inline]
+    fn is_complete(&self) -> bool {
+        self.0.len() <= MAX_FEW_ROUTES
+    }
+
+    fn insert(&mut self, network: IpNet, next_hops: &[NextHop]) {
+        if self.is_complete() {
+            let mask = bits(network.netmask());
+            let place = self.0.partition_point(|(_, longer, _)| *longer > mask);
+            self.0
+                .insert(place, (bits(network.network()), mask, next_hops.into()));
+        }
+    }
+
+    #[inline]
+    fn find(&self, address: u128) -> Option<&[NextHop]> {
+        self.0
+            .iter()
+            .find(|(network, mask, _)| address & mask == *network)
+            .map(|(.., next_hops)| &**next_hops)
+    }
+}
+
 impl RouteTable {
     /// Adds a route, in place of any other for the same network.
     pub fn insert(&mut self, network: IpNet, next_hops: Vec<NextHop>) {
-        if let IpNet::V4(network) = network
-            && self.few_ipv4.len() <= MAX_FEW_ROUTES
-        {
-            let mask = network.netmask().to_bits();
-            let place = self
-                .few_ipv4
-                .partition_point(|(_, longer, _)| *longer > mask);
-            self.few_ipv4.insert(
-                place,
-                (network.network().to_bits(), mask, next_hops.clone().into()),
-            );
-        }
         match network {
-            IpNet::V4(network) => self.ipv4.insert(network, next_hops.into()),
-            IpNet::V6(network) => self.ipv6.insert(network, next_hops.into()),
-        };
+            IpNet::V4(prefix) => {
+                self.few_ipv4.insert(network, &next_hops);
+                self.ipv4.insert(prefix, next_hops.into());
+            }
+            IpNet::V6(prefix) => {
+                self.few_ipv6.insert(network, &next_hops);
+                self.ipv6.insert(prefix, next_hops.into());
+            }
+        }
     }
 
     #[inline]
     fn find(&self, address: IpAddr) -> Option<&[NextHop]> {
         match address {
-            IpAddr::V4(address) if self.few_ipv4.len() <= MAX_FEW_ROUTES => self
-                .few_ipv4
-                .iter()
-                .find(|(network, mask, _)| address.to_bits() & mask == *network)
-                .map(|(.., next_hops)| &**next_hops),
-            IpAddr::V4(address) => self
-                .ipv4
-                .get_lpm(&address.into())
-                .map(|(_, next_hops)| &**next_hops),
-            IpAddr::V6(address) => self
-                .ipv6
-                .get_lpm(&address.into())
-                .map(|(_, next_hops)| &**next_hops),
+            IpAddr::V4(_) if self.few_ipv4.is_complete() => self.few_ipv4.find(bits(address)),
+            IpAddr::V6(_) if self.few_ipv6.is_complete() => self.few_ipv6.find(bits(address)),
+            IpAddr::V4(address) => Some(self.ipv4.get_lpm(&address.into())?.1),
+            IpAddr::V6(address) => Some(self.ipv6.get_lpm(&address.into())?.1),
         }
     }
 }
@@ -137,10 +160,7 @@ impl Forwarding {
     #[inline]
     pub(super) fn neighbour(&self, interface: u32, from: IpAddr, to: IpAddr) -> Option<&Neighbour> {
         let next_hops = self.routes.next_hops(from, to);
-        let spread = || match to {
-            IpAddr::V4(to) => to.to_bits().count_ones(),
-            IpAddr::V6(to) => to.to_bits().count_ones(),
-        };
+        let spread = || bits(to).count_ones();
         let (last, first) = next_hops.split_at(if next_hops.len() > 1 {
             spread() as usize % next_hops.len()
         } else {
@@ -153,5 +173,47 @@ impl Forwarding {
         })?;
         (!(neighbour.is_stale.load(Relaxed) && neighbour.is_stale.swap(false, Relaxed)))
             .then_some(neighbour)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_route_wins_among_few_and_among_many() {
+        let routes = [
+            ("0.0.0.0/0", 1),
+            ("192.0.2.128/25", 2),
+            ("192.0.2.0/24", 9),
+            ("192.0.2.0/24", 3),
+            ("2001:db8:1::/48", 4),
+            ("2001:db8::/32", 5),
+        ];
+        for others in [0, MAX_FEW_ROUTES] {
+            let mut table = RouteTable::default();
+            let mut insert = |network: &str, device| {
+                let gateway = None;
+                table.insert(network.parse().unwrap(), vec![NextHop { device, gateway }]);
+            };
+            for number in 0..others {
+                insert(&format!("10.{number}.0.0/16"), 9);
+                insert(&format!("fd00:{number}::/32"), 9);
+            }
+            for (network, device) in routes {
+                insert(network, device);
+            }
+            for (address, device) in [
+                ("198.51.100.1", Some(1)),
+                ("192.0.2.129", Some(2)),
+                ("192.0.2.1", Some(3)),
+                ("2001:db8:1::1", Some(4)),
+                ("2001:db8:2::1", Some(5)),
+                ("::c000:201", None),
+            ] {
+                let next_hops = table.find(address.parse().unwrap());
+                assert_eq!(next_hops.map(|hops| hops[0].device), device, "{address}");
+            }
+        }
     }
 }
