@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, Shared, WeakShared};
+use hashbrown::HashTable;
 use ipnet::IpNet;
 use zonecut_cache::FlushMark;
 use zonecut_wire::{Flags, Message, Question};
@@ -17,7 +17,7 @@ use crate::limits;
 use crate::runtime::{Endpoint, TlsPeerConfig};
 
 /// How one query is sent, apart from its question.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct QueryParams {
     pub endpoint: Endpoint,
     pub has_edns: bool,
@@ -69,13 +69,21 @@ impl InflightQuery {
     }
 }
 
-pub(crate) type InflightKey = (QueryParams, Option<TlsPeerConfig>, Question);
+/// All that makes two queries equal. It is hashed once, and shared by the tables that list its exchange.
+#[derive(PartialEq, Eq)]
+pub(crate) struct InflightKey {
+    pub question_hash: u64,
+    pub question: Question,
+    pub params: QueryParams,
+    pub tls_peer: Option<TlsPeerConfig>,
+}
 
 /// One thread's outstanding exchanges, as Unbound has its serviced queries.
 #[derive(Default)]
-pub(crate) struct InflightTable(RefCell<HashMap<InflightKey, ListedQuery>>);
+pub(crate) struct InflightTable(RefCell<HashTable<ListedQuery>>);
 
 struct ListedQuery {
+    key: Arc<InflightKey>,
     result: WeakShared<ResultFuture>,
     sent_at: Micros,
 }
@@ -83,12 +91,16 @@ struct ListedQuery {
 /// Removes the query from the in-flight table when it completes or its last waiter is dropped.
 struct InflightGuard {
     table: Rc<InflightTable>,
-    key: InflightKey,
+    key: Arc<InflightKey>,
 }
 
 impl Drop for InflightGuard {
     fn drop(&mut self) {
-        self.table.0.borrow_mut().remove(&self.key);
+        let is_own = |listed: &ListedQuery| Arc::ptr_eq(&listed.key, &self.key);
+        let mut queries = self.table.0.borrow_mut();
+        if let Ok(entry) = queries.find_entry(self.key.question_hash, is_own) {
+            entry.remove();
+        }
     }
 }
 
@@ -96,7 +108,7 @@ impl InflightTable {
     /// Returns the outstanding exchange for this query, if there is one.
     pub fn get(&self, key: &InflightKey) -> Option<InflightQuery> {
         let queries = self.0.borrow();
-        let listed = queries.get(key)?;
+        let listed = queries.find(key.question_hash, |listed| *listed.key == *key)?;
         Some(InflightQuery {
             result: listed.result.upgrade()?,
             sent_at: listed.sent_at,
@@ -104,10 +116,10 @@ impl InflightTable {
         })
     }
 
-    /// Lists `exchange` for as long as it is outstanding.
+    /// Lists `exchange` for as long as it is outstanding. No equal one may be.
     pub fn insert(
         self: &Rc<Self>,
-        key: InflightKey,
+        key: Arc<InflightKey>,
         sent_at: Micros,
         exchange: impl Future<Output = ExchangeResult> + 'static,
     ) -> Shared<ResultFuture> {
@@ -117,13 +129,15 @@ impl InflightTable {
         };
         let result = exchange.inspect(|_| drop(guard)).boxed_local().shared();
         if let Some(weak) = result.downgrade() {
-            self.0.borrow_mut().insert(
+            let hash_of = |listed: &ListedQuery| listed.key.question_hash;
+            let listed = ListedQuery {
                 key,
-                ListedQuery {
-                    result: weak,
-                    sent_at,
-                },
-            );
+                result: weak,
+                sent_at,
+            };
+            self.0
+                .borrow_mut()
+                .insert_unique(hash_of(&listed), listed, hash_of);
         }
         result
     }

@@ -1,12 +1,11 @@
 //! Joins equal queries across threads, so that many workers send one packet and give a forger one ID to guess.
 
-use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use foldhash::fast::RandomState;
+use foldhash::quality::RandomState;
 use futures_channel::oneshot;
-use smallvec::SmallVec;
+use hashbrown::HashTable;
 use zonecut_wire::Question;
 
 use crate::clock::Micros;
@@ -17,15 +16,14 @@ use crate::state::inflight::{ExchangeResult, InflightKey, QueryParams};
 const SHARDS_FOR_CPU: usize = 8;
 
 struct Outstanding {
-    params: QueryParams,
-    tls_peer: Option<TlsPeerConfig>,
+    key: Arc<InflightKey>,
     sent_at: Micros,
     followers: Vec<oneshot::Sender<ExchangeResult>>,
 }
 
-type Shard = Mutex<HashMap<Question, SmallVec<[Outstanding; 1]>, RandomState>>;
+type Shard = Mutex<HashTable<Outstanding>>;
 
-/// The outstanding exchanges of all threads, by question.
+/// The outstanding exchanges of all threads, by the hash of their question.
 pub(crate) struct SharedInflight {
     shards: Box<[Arc<Shard>]>,
     hasher: RandomState,
@@ -45,7 +43,7 @@ pub(crate) enum Role {
 /// Lists an exchange for as long as it is outstanding.
 pub(crate) struct Registration {
     shard: Arc<Shard>,
-    key: InflightKey,
+    key: Arc<InflightKey>,
     result: Option<ExchangeResult>,
 }
 
@@ -64,19 +62,30 @@ impl Default for SharedInflight {
 }
 
 impl SharedInflight {
-    fn shard(&self, question: &Question) -> &Arc<Shard> {
-        &self.shards[self.hasher.hash_one(question) as usize % self.shards.len()]
+    /// Returns the key of a query, for this table and for those of the threads.
+    pub fn key(
+        &self,
+        question: &Question,
+        params: QueryParams,
+        tls_peer: Option<TlsPeerConfig>,
+    ) -> Arc<InflightKey> {
+        Arc::new(InflightKey {
+            question_hash: self.hasher.hash_one(question),
+            question: question.clone(),
+            params,
+            tls_peer,
+        })
     }
 
-    pub fn join(&self, key: &InflightKey, now: Micros) -> Role {
-        let (params, tls_peer, question) = key;
-        let shard = self.shard(question);
-        let mut questions = lock(shard);
-        let all = questions.entry(question.clone()).or_default();
-        if let Some(equal) = all
-            .iter_mut()
-            .find(|outstanding| outstanding.params == *params && outstanding.tls_peer == *tls_peer)
-        {
+    fn shard(&self, question_hash: u64) -> &Arc<Shard> {
+        // The lower half places an entry within its shard.
+        &self.shards[(question_hash >> 32) as usize % self.shards.len()]
+    }
+
+    pub fn join(&self, key: &Arc<InflightKey>, now: Micros) -> Role {
+        let shard = self.shard(key.question_hash);
+        let mut exchanges = lock(shard);
+        if let Some(equal) = exchanges.find_mut(key.question_hash, |other| other.key == *key) {
             let (sender, result) = oneshot::channel();
             equal.followers.retain(|follower| !follower.is_canceled());
             equal.followers.push(sender);
@@ -86,11 +95,13 @@ impl SharedInflight {
                 sent_at: equal.sent_at.min(now),
             };
         }
-        all.push(Outstanding {
-            params: *params,
-            tls_peer: tls_peer.clone(),
+        let outstanding = Outstanding {
+            key: key.clone(),
             sent_at: now,
             followers: Vec::new(),
+        };
+        exchanges.insert_unique(key.question_hash, outstanding, |other| {
+            other.key.question_hash
         });
         Role::Sender(Registration {
             shard: shard.clone(),
@@ -101,11 +112,12 @@ impl SharedInflight {
 
     /// Returns the endpoint that was last asked this question, if that was after the time `since`.
     pub fn last_asked(&self, question: &Question, since: Micros) -> Option<Endpoint> {
-        lock(self.shard(question))
-            .get(question)?
-            .last()
-            .filter(|outstanding| outstanding.sent_at > since)
-            .map(|outstanding| outstanding.params.endpoint)
+        let question_hash = self.hasher.hash_one(question);
+        lock(self.shard(question_hash))
+            .iter_hash(question_hash)
+            .filter(|other| other.sent_at > since && other.key.question == *question)
+            .max_by_key(|other| (other.sent_at, other.key.params.endpoint.address))
+            .map(|last| last.key.params.endpoint)
     }
 }
 
@@ -118,21 +130,13 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        let (params, tls_peer, question) = &self.key;
-        let mut questions = lock(&self.shard);
-        let Some(all) = questions.get_mut(question) else {
-            return;
+        let is_own = |listed: &Outstanding| Arc::ptr_eq(&listed.key, &self.key);
+        let own = match lock(&self.shard).find_entry(self.key.question_hash, is_own) {
+            Ok(entry) => entry.remove().0,
+            Err(_) => return,
         };
-        let own = all.iter().position(|outstanding| {
-            outstanding.params == *params && outstanding.tls_peer == *tls_peer
-        });
-        let followers = own.map(|own| all.remove(own).followers).unwrap_or_default();
-        if all.is_empty() {
-            questions.remove(question);
-        }
-        drop(questions);
         if let Some(result) = &self.result {
-            for follower in followers {
+            for follower in own.followers {
                 _ = follower.send(result.clone());
             }
         }

@@ -39,11 +39,11 @@ pub(crate) fn exchange(
         flush: context.cache().latest_flush_of(&question.name),
         ..attempt
     };
-    let key = (attempt, tls_peer, question.clone());
-    if let Some(inflight) = context.thread.inflight.get(&key) {
+    let thread = &context.thread;
+    let key = thread.shared.inflight.key(question, attempt, tls_peer);
+    if let Some(inflight) = thread.inflight.get(&key) {
         return Ok(inflight);
     }
-    let thread = &context.thread;
     let now = context.now_micros();
     match thread.shared.inflight.join(&key, now) {
         Role::Sender(registration) => {
@@ -96,7 +96,7 @@ async fn until_deadline(
 /// Waits for the response to another thread's query. If that thread gives up, one of its followers sends the query.
 async fn follow(
     context: QueryContext,
-    key: InflightKey,
+    key: Arc<InflightKey>,
     zone_labels: usize,
     mut result: oneshot::Receiver<ExchangeResult>,
 ) -> ExchangeResult {
@@ -135,9 +135,9 @@ fn send(
     zone_labels: usize,
     registration: Registration,
 ) -> Result<impl Future<Output = ExchangeResult> + use<>, ErrorKind> {
-    let attempt = key.0;
-    let tls_peer = key.1.clone();
-    let question = &key.2;
+    let attempt = key.params;
+    let tls_peer = key.tls_peer.clone();
+    let question = &key.question;
     let address = attempt.endpoint.address.ip();
     if !context.spend(Cost::Query) {
         return Err(ErrorKind::Limit("queries"));
