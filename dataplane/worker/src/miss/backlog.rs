@@ -79,20 +79,24 @@ impl Backlog {
 
     /// Takes the next question of a flow that `may_go` accepts.
     pub fn pop(&mut self, may_go: impl Fn(FlowId) -> bool, now: Micros) -> Option<Next> {
-        let mut is_overdue = false;
-        let extra_starts = |flow: FlowId, oldest: &Unstarted, waiting_in_flow| {
-            let wait = now.saturating_sub(oldest.arrived);
+        let is_overdue = |flow: FlowId, question: &Unstarted| {
+            let wait = now.saturating_sub(question.arrived);
             let is_overloaded = now < self.overloaded_until[flow.index()];
-            is_overdue = wait > MAX_WAIT || (is_overloaded && wait > MAX_WAIT_IF_OVERLOADED);
+            wait > MAX_WAIT || (is_overloaded && wait > MAX_WAIT_IF_OVERLOADED)
+        };
+        let extra_starts = |flow: FlowId, oldest: &Unstarted, waiting_in_flow| {
             // A flood does not catch up at others' cost. But to give a question up takes little time.
             let is_flood = waiting_in_flow > SHORT_BACKLOG;
-            if is_flood && !is_overdue {
+            if is_flood && !is_overdue(flow, oldest) {
                 return 0;
             }
-            wait / WAIT_FOR_EXTRA_START
+            now.saturating_sub(oldest.arrived) / WAIT_FOR_EXTRA_START
         };
-        let (_, Unstarted { id, .. }) = self.queue.pop_in_long_turns(may_go, extra_starts)?;
-        Some(Next { id, is_overdue })
+        let (flow, question) = self.queue.pop_in_long_turns(may_go, extra_starts)?;
+        Some(Next {
+            id: question.id,
+            is_overdue: is_overdue(flow, &question),
+        })
     }
 
     /// Returns whether a flow that `may_go` accepts has a question.
