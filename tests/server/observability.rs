@@ -285,17 +285,20 @@ fn nsid_goes_to_those_who_ask() {
 }
 
 #[test]
-fn a_lookup_of_one_type_shows_the_alias_that_answers_for_it() {
+fn a_lookup_shows_a_chain_of_which_only_the_links_are_cached() {
     in_netns(|| {
         let mut testbed = shop(None);
-        testbed.tree.add(SHOP, "brief 20 CNAME www");
+        testbed
+            .tree
+            .add(SHOP, "first CNAME second\nsecond CNAME www");
         testbed.start("");
-        assert_eq!(testbed.ask("brief.shop.example"), "192.0.2.1");
-        let output_text = testbed.ctl("lookup brief.shop.example A").unwrap();
-        assert!(
-            output_text.contains("IN CNAME www.shop.example."),
-            "{output_text}"
-        );
+        assert_eq!(testbed.ask("first.shop.example"), "192.0.2.1");
+        for (rtype, has_address) in [("A", true), ("", true), ("TXT", false)] {
+            let command = format!("lookup first.shop.example {rtype}");
+            let shown = testbed.ctl(command.trim_end()).unwrap();
+            assert!(shown.contains("IN CNAME www.shop.example."), "{shown}");
+            assert_eq!(shown.contains("IN A 192.0.2.1"), has_address, "{shown}");
+        }
     });
 }
 

@@ -9,7 +9,7 @@ use zonecut_cache::{
     Answer, AnswerCache, Cache, FailureKind, Guard, LeaseState, Seconds, StoredEntry,
 };
 use zonecut_dnssec::SecurityStatus;
-use zonecut_resolver::{ResolveError, ResolverViews};
+use zonecut_resolver::{ResolveError, ResolverViews, limits};
 use zonecut_wire::{Name, Question, Rcode, Rtype};
 
 /// One cached answer.
@@ -125,6 +125,34 @@ pub fn dump<'v>(
     )
 }
 
+/// Returns the entry of exactly this name and type, expired or not.
+fn entry(cache: &Cache, question: &Question, now: Seconds) -> Option<Answer> {
+    let guard = Guard::pin();
+    let cached = cache.answers.get(&question.name, question.rtype, &guard)?;
+    Some(Answer {
+        is_stale: !cached.is_unexpired(now),
+        ..cached.unpack(question, now)?
+    })
+}
+
+/// Returns the cached CNAME records that lead on from a name, and the name that they end at.
+fn links_from(cache: &Cache, name: &Name, now: Seconds) -> Option<(Answer, Name)> {
+    let link_at = |name: &Name| {
+        let link = entry(cache, &Question::new(name, Rtype::CNAME), now)?;
+        let target = link.data(Rtype::CNAME)?.targets().next()?;
+        Some((link, target))
+    };
+    let (mut links, mut end) = link_at(name)?;
+    for _ in 1..limits::MAX_CNAMES {
+        let Some((link, target)) = link_at(&end) else {
+            break;
+        };
+        links.append(link);
+        end = target;
+    }
+    Some((links, end))
+}
+
 /// Returns what is cached for a name. Without a type it tries every type, which is far quicker than a scan.
 pub fn look_up(cache: &Cache, name: &Name, rtype: Option<Rtype>, now: Seconds) -> Lookup {
     let guard = Guard::pin();
@@ -132,21 +160,25 @@ pub fn look_up(cache: &Cache, name: &Name, rtype: Option<Rtype>, now: Seconds) -
         name: name.to_string(),
         ..Lookup::default()
     };
-    let answer_of = |rtype| {
-        let question = Question::new(name, rtype);
-        let cached = cache.answers.get(name, rtype, &guard)?;
-        let answer = Answer {
-            is_stale: !cached.is_unexpired(now),
-            ..cached.unpack(&question, now)?
-        };
-        describe(cache, &question, &answer, now)
+    let links = links_from(cache, name, now);
+    // Not every CNAME chain is cached as a whole. It is then put together, as it is for a client.
+    let chain_for = |rtype| {
+        let (links, end) = links.as_ref()?;
+        let rest = entry(cache, &Question::new(end, rtype), now)?;
+        let mut chain = links.clone();
+        chain.append(rest);
+        Some(chain)
     };
     for rtype in rtype
         .map_or(0..=u16::MAX, |rtype| rtype.0..=rtype.0)
         .map(Rtype)
     {
         let question = Question::new(name, rtype);
-        found.answers.extend(answer_of(rtype));
+        if let Some(answer) = entry(cache, &question, now).or_else(|| chain_for(rtype)) {
+            found
+                .answers
+                .extend(describe(cache, &question, &answer, now));
+        }
         for kind in [
             FailureKind::Validated,
             FailureKind::Unvalidated,
@@ -175,10 +207,11 @@ pub fn look_up(cache: &Cache, name: &Name, rtype: Option<Rtype>, now: Seconds) -
             }));
         }
     }
-    // Not every CNAME chain is cached as a whole. Its first link then answers for the name.
-    if found.answers.is_empty() {
-        let link = answer_of(Rtype::CNAME).filter(|answer| answer.outcome == "NOERROR");
-        found.answers.extend(link);
+    if found.answers.is_empty()
+        && let Some((links, _)) = &links
+    {
+        let question = Question::new(name, Rtype::CNAME);
+        found.answers.extend(describe(cache, &question, links, now));
     }
     found
 }
