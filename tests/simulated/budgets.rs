@@ -2,10 +2,10 @@
 
 use zonecut_metrics::Counter;
 use zonecut_resolver::{MILLISECOND, SECOND};
-use zonecut_tests::{Action, Simulation, query};
+use zonecut_tests::{Action, Chain, Simulation, query};
 use zonecut_worker::ProcessBudgets;
 
-use crate::{SHOP, WWW, shop};
+use crate::{NSEC3, SHOP, WWW, shop};
 
 const SOCKETS: usize = 64;
 
@@ -138,6 +138,34 @@ fn a_question_that_has_waited_too_long_for_the_cpu_gets_stale_data_or_no_reply()
     assert!(pending[0].try_recv().is_ok_and(|reply| reply.is_none()));
     assert_eq!(sim.count(Counter::QueriesShed), 2);
     assert!(sim.sent().is_empty());
+}
+
+#[test]
+fn names_that_need_no_server_and_no_hash_do_not_wait_for_the_cpu() {
+    for (chain, needs_hashes) in [(Chain::Nsec, false), (NSEC3, true)] {
+        let mut sim = shop(chain, "");
+        let denied = ["none.shop.example", "none"];
+        for name in denied {
+            assert_eq!(sim.ask(name), "NXDOMAIN AD");
+        }
+        sim.sent();
+        let below_denied = denied.map(|name| query(&format!("below.{name}")));
+        let pending = sim.begin_batch(&below_denied);
+        let mut private = sim.begin_batch(&[query("1.0.0.10.in-addr.arpa PTR")]);
+        // A question that has to queue is given up in this time.
+        sim.stall_worker(3 * SECOND);
+        assert_eq!(sim.finish(private.remove(0)).outcome(), "NXDOMAIN");
+        sim.run_for(SECOND);
+        for mut pending in pending {
+            let outcome = pending.try_recv().unwrap().map(|reply| reply.outcome());
+            let expected = if needs_hashes {
+                None
+            } else {
+                Some("NXDOMAIN AD")
+            };
+            assert_eq!(outcome.as_deref(), expected);
+        }
+    }
 }
 
 #[test]

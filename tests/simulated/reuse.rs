@@ -125,22 +125,51 @@ fn a_record_that_comes_back_with_its_signature_is_not_checked_again() {
 }
 
 #[test]
-fn a_short_lived_chain_is_cached_whole_only_once_it_is_asked_for_again() {
-    let records = "brief CNAME edge\nedge 20 A 192.0.2.8\nlong CNAME host\nhost 60 A 192.0.2.9";
-    let mut sim = shop(None, records);
-    assert_eq!(sim.ask("long.shop.example"), "192.0.2.9");
-    assert_eq!(from_cache(&mut sim, "long.shop.example"), "192.0.2.9");
+fn a_chain_is_cached_whole_only_once_it_is_asked_for_again() {
+    let mut sim = shop(None, "alias CNAME edge\nedge 20 A 192.0.2.8");
+    assert_eq!(sim.ask("alias.shop.example"), "192.0.2.8");
+    assert_eq!(from_cache(&mut sim, "alias.shop.example"), "192.0.2.8");
+    assert_eq!(sim.count(Counter::CacheHits), 0);
+    assert_eq!(from_cache(&mut sim, "alias.shop.example"), "192.0.2.8");
     assert_eq!(sim.count(Counter::CacheHits), 1);
-
-    assert_eq!(sim.ask("brief.shop.example"), "192.0.2.8");
-    assert_eq!(from_cache(&mut sim, "brief.shop.example"), "192.0.2.8");
-    assert_eq!(sim.count(Counter::CacheHits), 1);
-    assert_eq!(from_cache(&mut sim, "brief.shop.example"), "192.0.2.8");
-    assert_eq!(sim.count(Counter::CacheHits), 2);
 
     // From then on each fetch renews the whole chain.
     sim.skip(60);
-    assert_eq!(sim.ask("brief.shop.example"), "192.0.2.8");
-    assert_eq!(from_cache(&mut sim, "brief.shop.example"), "192.0.2.8");
-    assert_eq!(sim.count(Counter::CacheHits), 3);
+    assert_eq!(sim.ask("alias.shop.example"), "192.0.2.8");
+    assert_eq!(from_cache(&mut sim, "alias.shop.example"), "192.0.2.8");
+    assert_eq!(sim.count(Counter::CacheHits), 2);
+}
+
+#[test]
+fn a_chain_that_is_asked_for_again_shortly_before_a_link_expires_is_prefetched() {
+    for records in [
+        "alias 100 CNAME edge\nedge 1000 A 192.0.2.8",
+        "alias 1000 CNAME edge\nedge 100 A 192.0.2.8",
+    ] {
+        let mut sim = shop(None, records);
+        sim.configure(|settings| settings.prefetch = true);
+        sim.ask("alias.shop.example");
+        sim.skip(95);
+        sim.take_log();
+        assert_eq!(sim.reply("alias.shop.example").waited_millis, 0);
+        assert_eq!(sim.sent_to(1).len(), 1, "only that link is fetched");
+        assert_eq!(sim.count(Counter::Prefetches), 1);
+
+        sim.skip(10);
+        assert_eq!(from_cache(&mut sim, "alias.shop.example"), "192.0.2.8");
+        assert_eq!(sim.count(Counter::CacheHits), 1);
+    }
+}
+
+#[test]
+fn without_prefetch_a_chain_is_cached_whole_up_to_its_end() {
+    let mut sim = shop(None, "alias CNAME edge\nedge 100 A 192.0.2.8");
+    sim.configure(|settings| settings.prefetch = false);
+    sim.ask("alias.shop.example");
+    sim.skip(95);
+    for _ in 0..2 {
+        assert_eq!(from_cache(&mut sim, "alias.shop.example"), "192.0.2.8");
+    }
+    assert_eq!(sim.count(Counter::CacheHits), 1);
+    assert_eq!(sim.count(Counter::Prefetches), 0);
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use zonecut_table::{Guard, Item, MemoryBudget, Table, Usage, Value};
-use zonecut_wire::{ClientSubnet, Ede, Name, Question, Rtype};
+use zonecut_wire::{ClientSubnet, Ede, NO_SUBNET, Name, Question, Rtype};
 
 use crate::flush::{FlushMark, LaterFlushes, name_in};
 use crate::partition::{CacheId, Flushable, OwnTable, Partition, Partitions};
@@ -37,20 +37,18 @@ pub struct FailureKey<'q> {
 
 impl FailureKey<'_> {
     /// Returns the key in the table. It ends with the type, where a flush looks for it.
+    #[inline(always)]
     fn in_table(self) -> CacheKey {
-        let subnet = ClientSubnet {
-            source: self.subnet,
-            scope: 0,
+        let mut key = CacheKey::new(&self.question.name, &[&[self.kind as u8]]);
+        if self.subnet != NO_SUBNET {
+            let subnet = ClientSubnet {
+                source: self.subnet,
+                scope: 0,
+            };
+            key.push(&subnet.to_bytes());
         }
-        .to_bytes();
-        CacheKey::new(
-            &self.question.name,
-            &[
-                &[self.kind as u8],
-                &subnet,
-                &self.question.rtype.0.to_be_bytes(),
-            ],
-        )
+        key.push(&self.question.rtype.0.to_be_bytes());
+        key
     }
 }
 

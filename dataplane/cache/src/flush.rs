@@ -196,7 +196,7 @@ impl LaterFlushes<'_> {
         let covers_own_name = self.has(name, |flushes| &flushes.any)
             && (self.has(name, |flushes| &flushes.all_types)
                 || self.has(
-                    CacheKey::of_parts(&[name, &rtype.0.to_be_bytes()]).as_bytes(),
+                    CacheKey::of_wire(name, &[&rtype.0.to_be_bytes()]).as_bytes(),
                     |flushes| &flushes.any,
                 ));
         covers_own_name || self.cover_subtree(name)

@@ -20,35 +20,39 @@ impl CacheKey {
         len: 0,
     };
 
+    // A key is large, and these are inlined so that it is built in its place and never moved.
+    #[inline(always)]
     pub(crate) fn new(name: &Name, suffix: &[&[u8]]) -> Self {
-        Self::of_parts([name.wire()].iter().chain(suffix))
+        Self::of_wire(name.wire(), suffix)
     }
 
-    pub(crate) fn of_parts<'p>(parts: impl IntoIterator<Item = &'p &'p [u8]>) -> Self {
+    #[inline(always)]
+    pub(crate) fn of_wire(name: &[u8], suffix: &[&[u8]]) -> Self {
         let mut key = Self::EMPTY;
-        for part in parts {
-            key.bytes[key.len..][..part.len()].copy_from_slice(part);
-            key.len += part.len();
+        key.push(name);
+        for part in suffix {
+            key.push(part);
         }
         key
     }
 
+    #[inline(always)]
+    pub(crate) fn push(&mut self, part: &[u8]) {
+        self.bytes[self.len..][..part.len()].copy_from_slice(part);
+        self.len += part.len();
+    }
+
+    #[inline(always)]
     pub(crate) fn answer(name: &Name, rtype: Rtype, ecs_scope: Option<EcsScope>) -> Self {
-        let is_exact = |scope| matches!(scope, EcsScope::Exactly(_)).into();
-        let subnet = ecs_scope.map(|scope| {
-            ClientSubnet {
+        let mut key = Self::new(name, &[&rtype.0.to_be_bytes()]);
+        if let Some(scope) = ecs_scope {
+            let subnet = ClientSubnet {
                 source: scope.network(),
-                scope: is_exact(scope),
-            }
-            .to_bytes()
-        });
-        Self::new(
-            name,
-            &[
-                &rtype.0.to_be_bytes(),
-                subnet.as_deref().unwrap_or_default(),
-            ],
-        )
+                scope: matches!(scope, EcsScope::Exactly(_)).into(),
+            };
+            key.push(&subnet.to_bytes());
+        }
+        key
     }
 
     /// Parses a key that [`answer`](Self::answer) has made.

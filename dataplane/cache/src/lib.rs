@@ -29,7 +29,7 @@ pub use answer::value::{Answer, NEGATIVE_TTL_WITHOUT_SOA};
 pub use answer::wire::{SectionCounts, WireAnswer, WireAnswerRef};
 pub use cache::{Cache, CacheUsage};
 pub use cache_set::{CacheSet, Swept};
-pub use delegation::cache::{ClosestCut, DelegationCache, InsertParams, Inserted};
+pub use delegation::cache::{ClosestCut, DelegationCache, InsertParams, Inserted, KnownZone};
 pub use delegation::cut::{
     Change, ChildNsSet, Cut, Delegation, DelegationSource, DsState, Verdict,
 };

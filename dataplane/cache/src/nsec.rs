@@ -145,6 +145,11 @@ impl NsecCache {
             .then_some(nearest)
     }
 
+    /// Returns whether `zone` has an NSEC record at or before `name`. Without one, none denies it.
+    pub fn may_deny(&self, zone: &Name, name: &Name) -> bool {
+        self.before(zone, Rtype::NSEC, Some(name)).is_some()
+    }
+
     /// Caches records of one zone: NSEC or NSEC3 records, and the SOA and wildcards that answers from them need.
     pub fn store(&self, records: &[Verified], until: Seconds, stamps: &Stamps, began: FlushMark) {
         let Some(zone) = records.first().map(Verified::signer) else {

@@ -5,13 +5,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
-use zonecut_cache::{Answer, Cut};
+use zonecut_cache::{Answer, Cut, Guard, KnownZone};
 use zonecut_metrics::{Counter, Counters, Limit, LoggedAddress};
 use zonecut_wire::{Name, Question, Rtype};
 
 use crate::cache_access::CacheAccess;
 use crate::clock::{Micros, SECOND};
-use crate::context::budget::Budget;
+use crate::context::budget::{Budget, Cost};
 use crate::context::memory_quota::MemoryReservation;
 use crate::context::subquery::Subquery;
 use crate::context::{QueryContext, QueryState, ResolveOptions};
@@ -26,7 +26,6 @@ use crate::settings::view_routes::ViewId;
 use crate::state::views::LocalViews;
 use crate::state::{SharedState, ThreadState};
 use crate::{error_report, forward_first, special_use_zone};
-use zonecut_cache::Guard;
 
 /// One thread's resolver.
 pub struct Resolver {
@@ -76,33 +75,35 @@ impl Resolver {
     }
 
     /// Answers a question that needs no server and next to no work, so that it needs no task either:
-    /// a special-use name, or one whose top-level domain the cached proofs of the root deny.
-    pub fn answer_at_once(&self, question: &Question, options: ResolveOptions) -> Option<Answer> {
-        let views = self.views();
-        let view = views.get(options.view)?;
-        let is_special = special_use_zone(&question.name).is_some();
-        let top_level = question.name.suffix(1);
-        if !is_special && view.cache.cuts.has(top_level.wire(), &Guard::pin()) {
+    /// a special-use name, or one that a cached NSEC record of its `zone` denies.
+    pub fn answer_at_once(
+        &self,
+        question: &Question,
+        zone: &KnownZone,
+        options: ResolveOptions,
+    ) -> Option<Answer> {
+        let may_be_denied = || {
+            let views = self.views();
+            let view = views.get(options.view);
+            view.is_some_and(|view| view.cache.nsec.may_deny(&zone.name, &question.name))
+        };
+        if special_use_zone(&question.name).is_none() && !(zone.is_signed && may_be_denied()) {
             return None;
         }
-        let answer = Iteration::new(&self.begin(options)?).answer_at_once(question)?;
+        let context = self.begin(options)?;
+        // A zone can make its hashes slow, so they must wait for their flow's turn.
+        context.budget().forbid(Cost::Nsec3Hash);
+        let answer = Iteration::new(&context).answer_at_once(question)?;
         self.counters
             .add(Counter::AnswersSecure, answer.security.is_secure().into());
         Some(answer)
     }
 
-    /// Starts to load the parts of the cache's index that a resolution of `question` looks at first.
+    /// Starts to load the part of the cache's index in which a resolution of `question` looks for an alias.
     pub fn prepare(&self, question: &Question, view: Option<ViewId>) {
-        let views = self.views();
-        let Some(view) = views.get(view) else { return };
-        let answers = &view.cache.answers;
-        let guard = Guard::pin();
-        for (name, rtype) in [
-            (&question.name, question.rtype),
-            (&question.name, Rtype::CNAME),
-            (&question.name.parent(), Rtype::DNAME),
-        ] {
-            answers.prepare_for(name, rtype, &guard);
+        if let Some(view) = self.views().get(view) {
+            let answers = &view.cache.answers;
+            answers.prepare_for(&question.name, Rtype::CNAME, &Guard::pin());
         }
     }
 

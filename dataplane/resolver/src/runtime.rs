@@ -1,10 +1,10 @@
 //! The resolver's only view of the world: time, randomness, tasks and exchanges with servers.
 
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
+use futures_util::FutureExt;
 use futures_util::future::{Either, LocalBoxFuture, select};
 use zonecut_cache::ServerTransports;
 use zonecut_wire::Transport;
@@ -80,16 +80,17 @@ pub trait Runtime {
     ) -> LocalBoxFuture<'static, Result<Vec<u8>, ExchangeError>>;
 }
 
-/// Runs `work` until the time `when`, and returns `None` if it has not ended by then.
-pub(crate) async fn timeout_at<T>(
+/// Runs `work` until the time `when`, and returns `None` if it has not ended by then. The caller pins
+/// `work`, since a future that did so here would take twice its size.
+pub(crate) fn timeout_at<F: Future + Unpin>(
     runtime: &dyn Runtime,
     when: Micros,
-    work: impl Future<Output = T>,
-) -> Option<T> {
-    match select(pin!(work), runtime.sleep_until(when)).await {
+    work: F,
+) -> impl Future<Output = Option<F::Output>> + use<F> {
+    select(work, runtime.sleep_until(when)).map(|first| match first {
         Either::Left((outcome, _)) => Some(outcome),
         Either::Right(_) => None,
-    }
+    })
 }
 
 /// Lets the worker answer hits before this task goes on.

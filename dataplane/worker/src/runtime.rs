@@ -140,11 +140,11 @@ impl MissRuntime for WorkerRuntime {
         peer: ReturnPath,
         write: impl FnOnce(&ServeContext<'_>, &mut [u8]) -> usize,
     ) {
-        let counters = &self.mailbox.counters;
-        self.io.borrow_mut().send(peer, |out| {
-            self.state
-                .with_context(counters, |context| write(context, out))
-        });
+        let config = self.state.config();
+        let now = seconds(self.now());
+        let context =
+            config.serve_context(&self.mailbox.counters, now, || self.state.clock.unix_time());
+        self.io.borrow_mut().send(peer, |out| write(&context, out));
     }
 }
 

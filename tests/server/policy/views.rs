@@ -75,7 +75,8 @@ fn the_answers_of_a_views_forward_zone_reach_no_other_view() {
         testbed.start(&(view(2, 2) + &view(3, 3)));
         let ask_all =
             |name| [2, 1, 3].map(|host| testbed.ask_from(&format!("127.0.8.{host}"), name));
-        for name in [WWW, "alias.example", WWW, "alias.example"] {
+        // A chain becomes a hit with its third query.
+        for name in [WWW, WWW, "alias.example", "alias.example", "alias.example"] {
             assert_eq!(ask_all(name), ["192.0.2.2", "192.0.2.1", "192.0.2.3"]);
         }
         assert_eq!(testbed.counter("cache_hits"), 6);
@@ -91,7 +92,7 @@ fn the_answers_of_a_views_forward_zone_reach_no_other_view() {
             "views with the same routes share the cache that those have filled"
         );
         testbed.ctl(&format!("flush {SHOP}")).unwrap();
-        ask_all("alias.example");
+        ask_all(WWW);
         assert_eq!(
             testbed.counter("cache_hits"),
             10,

@@ -11,6 +11,7 @@ use zonecut_dnssec::SecurityStatus;
 use zonecut_table::{Guard, Item, MemoryBudget, Probe, Table, Usage, Value};
 use zonecut_wire::{Name, Question, Rcode, Rtype};
 
+use crate::answer::dname_owners::DnameOwners;
 use crate::answer::type_set::TypeSet;
 use crate::flush::{FlushMark, LaterFlushes, name_in};
 use crate::partition::{CacheId, Flushable, OwnTable, Partition, Partitions};
@@ -113,6 +114,7 @@ fn is_covered(
 pub struct AnswerCache {
     table: OwnTable<Entry>,
     stored_types: TypeSet,
+    dname_owners: DnameOwners,
 }
 
 /// A copy of an entry, as it was stored.
@@ -152,6 +154,7 @@ impl AnswerCache {
         let meters = [shares::ANSWERS, shares::NEGATIVE].map(|share| budget.meter(share));
         Self {
             table: OwnTable::new(Table::new(budget, &meters), partition),
+            dname_owners: DnameOwners::default(),
             stored_types: TypeSet::default(),
         }
     }
@@ -159,6 +162,7 @@ impl AnswerCache {
     pub(crate) fn for_partition(&self, partition: &Arc<Partition>) -> Self {
         Self {
             table: self.table.for_partition(partition),
+            dname_owners: DnameOwners::default(),
             stored_types: TypeSet::default(),
         }
     }
@@ -166,6 +170,11 @@ impl AnswerCache {
     /// Iterates over the types under which some name may have an entry.
     pub fn stored_types(&self) -> impl Iterator<Item = Rtype> {
         self.stored_types.iter()
+    }
+
+    /// Returns false if no DNAME is cached for this name, which is in wire form. It is much quicker than a lookup.
+    pub fn may_have_dname(&self, owner: &[u8]) -> bool {
+        self.dname_owners.may_have(owner)
     }
 
     /// Hashes a key and starts loading its bucket.
@@ -352,6 +361,9 @@ impl AnswerCache {
                 && leases.peek(old.stamps(), now) == LeaseState::Valid
         };
         self.stored_types.add(question.rtype);
+        if question.rtype == Rtype::DNAME && !answer.is_negative {
+            self.dname_owners.add(question.name.wire());
+        }
         let pool = if answer.is_negative {
             NEGATIVE
         } else {

@@ -23,6 +23,8 @@ pub struct Answer {
     pub is_negative: bool,
     /// The answer is served past its TTL (RFC 8767).
     pub is_stale: bool,
+    /// A part of it has come from the cache, where it is in the last tenth of its life.
+    pub is_due_for_prefetch: bool,
     /// The clients that the answer is tailored to (RFC 7871).
     pub ecs_scope: Option<EcsScope>,
 }
@@ -37,6 +39,7 @@ impl Answer {
             stamps,
             is_negative: false,
             is_stale: false,
+            is_due_for_prefetch: false,
             ecs_scope: None,
         }
     }
@@ -126,6 +129,7 @@ impl Answer {
         self.is_negative = rest.is_negative;
         self.security = self.security.weakest(rest.security);
         self.is_stale |= rest.is_stale;
+        self.is_due_for_prefetch |= rest.is_due_for_prefetch;
         self.ecs_scope = self
             .ecs_scope
             .into_iter()

@@ -51,6 +51,36 @@ pub struct ClosestCut {
     pub expired: Option<Arc<Cut>>,
 }
 
+/// The zone that a name lies in, as far as the cached cuts tell.
+pub struct KnownZone {
+    pub name: Name,
+    /// It is the root, or its parent has DS records for it.
+    pub is_signed: bool,
+    is_forwarded: bool,
+}
+
+impl KnownZone {
+    /// The zone of every name for which no cut is cached.
+    pub fn root() -> Self {
+        Self {
+            name: Name::root(),
+            is_signed: true,
+            is_forwarded: false,
+        }
+    }
+
+    /// Returns the zone that answers for the work on `name`. A forwarder shows no cuts, so below one it is two more
+    /// labels, but never the first, which a flood varies.
+    pub fn accountable_for(self, name: &Name) -> Name {
+        if !self.is_forwarded {
+            return self.name;
+        }
+        let labels = self.name.label_count();
+        let below_first = name.label_count().saturating_sub(1);
+        name.suffix((labels + 2).min(below_first).max(labels))
+    }
+}
+
 pub struct InsertParams {
     pub now: Seconds,
     pub deadline: Seconds,
@@ -79,6 +109,7 @@ fn new_cut(parent_side: Delegation) -> Cut {
         parent_labels: 0,
         read_at: 0,
         parent_deadline: 0,
+        next_child_check: 0,
     }
 }
 
@@ -183,14 +214,21 @@ impl DelegationCache {
         }
     }
 
-    /// Returns the number of labels of the deepest cut at or above `name`, expired or not, and where it comes from.
-    pub fn deepest_known(&self, name: &Name) -> (usize, DelegationSource) {
+    /// Returns the zone of the deepest cut at or above `name`, expired or not.
+    pub fn deepest_known(&self, name: &Name) -> KnownZone {
         let guard = Guard::pin();
-        let labels = (1..=name.label_count()).rev();
-        let cached = labels.zip(name.suffixes()).find_map(|(labels, ancestor)| {
-            Some((labels, self.unrevoked(ancestor, &guard)?.value.source))
-        });
-        cached.unwrap_or_else(|| (0, self.root.load().cut.parent_side.source))
+        let mut below_root = name.suffixes().take_while(|ancestor| ancestor.len() > 1);
+        match below_root.find_map(|ancestor| self.unrevoked(ancestor, &guard)) {
+            Some(item) => KnownZone {
+                name: Name::from_wire(item.key).expect("the key is a name"),
+                is_signed: item.value.ds_state == DsState::Secure,
+                is_forwarded: item.value.source == DelegationSource::Forward,
+            },
+            None => KnownZone {
+                is_forwarded: self.root.load().cut.forwards(),
+                ..KnownZone::root()
+            },
+        }
     }
 
     /// Walks towards `name`, and stops above the first cut that has expired. It starts at the root, or at the forward
@@ -386,17 +424,6 @@ impl DelegationCache {
         self.unrevoked(name, guard).is_some()
     }
 
-    /// Returns the number of labels of the zone that answers for the work on `name`, which is the deepest known cut. A
-    /// forwarder shows no cuts, so below one it is two more labels, but never the first, which a flood varies.
-    pub fn accountable_labels(&self, name: &Name) -> usize {
-        match self.deepest_known(name) {
-            (labels, DelegationSource::Forward) => (labels + 2)
-                .min(name.label_count().saturating_sub(1))
-                .max(labels),
-            (labels, _) => labels,
-        }
-    }
-
     /// Iterates over the cuts at and above a name, from the bottom up to the root.
     pub fn above(&self, name: &Name) -> impl Iterator<Item = Arc<Cut>> {
         (0..=name.label_count())
@@ -496,6 +523,10 @@ impl DelegationCache {
     /// Returns true for one caller when the child is due to be asked for its servers. The next check is then due at
     /// `retry`.
     pub fn claim_child_check(&self, cut: &Cut, now: Seconds, retry: Seconds) -> bool {
+        // Nearly every query to a zone comes here, and needs no lookup.
+        if now < cut.next_child_check {
+            return false;
+        }
         let claim = |checks: &Checks| {
             checks
                 .next_child_check

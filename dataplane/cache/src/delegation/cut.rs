@@ -149,6 +149,8 @@ pub struct Cut {
     pub(crate) read_at: u64,
     /// The deadline by the parent's TTL. The child's NS TTL may end the lease earlier.
     pub(crate) parent_deadline: Seconds,
+    /// When the child was next due to be asked for its servers, as of the time that this copy was made.
+    pub(crate) next_child_check: Seconds,
 }
 
 impl Cut {

@@ -3,6 +3,7 @@
 //! The entry's key is the cut's name. Its data is the stamps of the cuts above, followed by the DS records.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use zonecut_table::{Item, Value};
@@ -38,7 +39,7 @@ pub(super) struct CutEntry {
     child_until: Seconds,
     child_source: Option<DelegationSource>,
     pub source: DelegationSource,
-    ds_state: DsState,
+    pub ds_state: DsState,
     parent_labels: u8,
     stamps_above: u8,
     pub incarnation: u32,
@@ -122,6 +123,7 @@ impl CutEntry {
             parent_labels: entry.parent_labels,
             read_at: entry.read_at,
             parent_deadline: entry.checks.parent_deadline,
+            next_child_check: entry.checks.next_child_check.load(Relaxed),
         }
     }
 

@@ -15,6 +15,32 @@ use crate::limits;
 use crate::sentinel::is_sentinel;
 use crate::trace::Event;
 
+/// What the cache holds for a question.
+pub(crate) enum Cached {
+    Fresh(Answer),
+    /// There is an entry, but it is no fresh answer for this query. It may do as a stale one.
+    Unusable,
+    Nothing,
+}
+
+impl Cached {
+    fn fresh(self) -> Option<Answer> {
+        match self {
+            Self::Fresh(answer) => Some(answer),
+            Self::Unusable | Self::Nothing => None,
+        }
+    }
+
+    /// Returns the better of this and of what `other` finds.
+    fn or_else(self, other: impl FnOnce() -> Self) -> Self {
+        match self {
+            Self::Fresh(_) => self,
+            Self::Unusable => other().fresh().map_or(Self::Unusable, Self::Fresh),
+            Self::Nothing => other(),
+        }
+    }
+}
+
 /// Returns whether a cached CNAME answers a query of this type. It does not for the types that can stand beside a
 /// CNAME, or that belong to the parent side of a cut.
 pub(crate) fn is_replaced_by_cname(rtype: Rtype) -> bool {
@@ -75,6 +101,10 @@ impl<'a> CacheAccess<'a> {
 
     /// Returns the fresh answer that is cached under exactly this name and type.
     pub fn cached_exactly(self, question: &Question) -> Option<Answer> {
+        self.look_up(&question.name, question.rtype).fresh()
+    }
+
+    fn look_up(self, name: &Name, rtype: Rtype) -> Cached {
         let guard = Guard::pin();
         let now = self.context.now();
         let must_refetch = |cached: &CachedAnswer<'_>| {
@@ -82,34 +112,61 @@ impl<'a> CacheAccess<'a> {
             (state.is_prefetch && cached.is_near_expiry(now))
                 || (state.distrusts_cache && cached.age(now) > 0)
         };
-        let (ecs_scope, cached) =
-            self.entries(&question.name, question.rtype, &guard)
-                .find(|(_, cached)| {
-                    !must_refetch(cached)
-                        && self.use_rule().allows(cached, &self.context.cache().leases)
-                })?;
-        Some(Answer {
-            ecs_scope,
-            ..cached.unpack(question, now)?
-        })
+        let mut found = Cached::Nothing;
+        for (ecs_scope, cached) in self.entries(name, rtype, &guard) {
+            if !must_refetch(&cached)
+                && self
+                    .use_rule()
+                    .allows(&cached, &self.context.cache().leases)
+                && let Some(answer) = cached.unpack(&Question::new(name, rtype), now)
+            {
+                return Cached::Fresh(Answer {
+                    ecs_scope,
+                    is_due_for_prefetch: self.context.settings().prefetch
+                        && cached.is_near_expiry(now),
+                    ..answer
+                });
+            }
+            found = Cached::Unusable;
+        }
+        found
     }
 
     /// Returns the whole cached answer, or the cached CNAME that begins it.
     pub fn cached_answer(self, question: &Question) -> Option<Answer> {
-        let alias = || {
-            let step = is_replaced_by_cname(question.rtype)
-                .then(|| Question::new(&question.name, Rtype::CNAME))?;
-            self.cached_exactly(&step)
-                .filter(|answer| answer.pending_cname_target(question.rtype).is_some())
-        };
+        self.cached_step(question).fresh()
+    }
+
+    /// Does the same, and otherwise tells whether it is worth looking for a stale step.
+    pub fn cached_step(self, question: &Question) -> Cached {
         // An answer that consists only of RRSIG records cannot be unpacked from the cache.
-        let answer = (question.rtype != Rtype::RRSIG).then(|| {
-            self.cached_exactly(question)
-                .or_else(alias)
-                .or_else(|| self.cached_nxdomain(question))
-        })??;
-        self.context.trace(|| Event::Cached(question.clone()));
-        Some(answer)
+        if question.rtype == Rtype::RRSIG {
+            return Cached::Nothing;
+        }
+        let nxdomain = || {
+            self.cached_nxdomain(question)
+                .map_or(Cached::Nothing, Cached::Fresh)
+        };
+        let found = self
+            .look_up(&question.name, question.rtype)
+            .or_else(|| self.cached_alias(question))
+            .or_else(nxdomain);
+        if let Cached::Fresh(_) = found {
+            self.context.trace(|| Event::Cached(question.clone()));
+        }
+        found
+    }
+
+    fn cached_alias(self, question: &Question) -> Cached {
+        if !is_replaced_by_cname(question.rtype) {
+            return Cached::Nothing;
+        }
+        match self.look_up(&question.name, Rtype::CNAME) {
+            Cached::Fresh(denial) if denial.pending_cname_target(question.rtype).is_none() => {
+                Cached::Unusable
+            }
+            found => found,
+        }
     }
 
     /// Returns the NXDOMAIN that is cached for the name's A records, since it holds for all types (RFC 2308, section
@@ -134,27 +191,29 @@ impl<'a> CacheAccess<'a> {
 
     /// Makes the first step for `question` from a cached DNAME between `cut` and the name (RFC 6672, section 3.4).
     pub fn cached_dname(self, cut: &Cut, question: &Question) -> Option<Answer> {
-        let answer =
-            (cut.name().label_count()..question.name.label_count()).find_map(|labels| {
-                let owner = Question {
-                    name: question.name.suffix(labels),
-                    rtype: Rtype::DNAME,
-                };
-                let is_plain = |cached: &Answer| {
-                    cached.records.len() == 1
-                        && cached.records[0].is(Rtype::DNAME)
-                        && cached.authority.is_empty()
-                };
-                let is_overruled = || {
-                    self.context.settings().anchors.lies_between(
-                        &owner.name,
-                        &question.name,
-                        self.context.unix_time(),
-                    )
-                };
-                self.cached_exactly(&owner)
-                    .filter(|cached| is_plain(cached) && !is_overruled())
-            })?;
+        let is_plain = |cached: &Answer| {
+            cached.records.len() == 1
+                && cached.records[0].is(Rtype::DNAME)
+                && cached.authority.is_empty()
+        };
+        let usable_dname = |owner: Name| {
+            let answer = self.look_up(&owner, Rtype::DNAME).fresh()?;
+            let anchors = &self.context.settings().anchors;
+            let is_overruled =
+                anchors.lies_between(&owner, &question.name, self.context.unix_time());
+            if !is_plain(&answer) || is_overruled {
+                return None;
+            }
+            Some(answer)
+        };
+        let ancestors = question.name.suffixes().skip(1);
+        // The highest one counts, since it hides all below it.
+        let answer = ancestors
+            .take_while(|ancestor| ancestor.len() >= cut.name().wire().len())
+            .filter(|ancestor| self.context.cache().answers.may_have_dname(ancestor))
+            .filter_map(Name::from_wire)
+            .filter_map(usable_dname)
+            .last()?;
         self.context.trace(|| Event::Cached(question.clone()));
         Some(apply_dname(answer, &question.name))
     }

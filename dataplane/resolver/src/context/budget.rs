@@ -87,6 +87,11 @@ impl Budget {
         self.optional_wait.fetch_add(time, Relaxed);
     }
 
+    /// Leaves nothing of `cost` for the client's own work.
+    pub fn forbid(&self, cost: Cost) {
+        self.spent[0][cost as usize].store(u32::MAX, Relaxed);
+    }
+
     /// Spends one unit of `cost`. Returns false if nothing was left.
     pub fn spend(&self, cost: Cost, is_background: bool) -> bool {
         let is_allowed = self.allows(cost, is_background);

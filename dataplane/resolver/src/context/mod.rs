@@ -236,8 +236,12 @@ impl QueryContext {
     }
 
     /// Runs `work` until the time `when`, and returns `None` if it has not ended by then.
-    pub async fn timeout_at<T>(&self, when: Micros, work: impl Future<Output = T>) -> Option<T> {
-        runtime::timeout_at(&*self.thread.runtime, when, work).await
+    pub fn timeout_at<F: Future + Unpin>(
+        &self,
+        when: Micros,
+        work: F,
+    ) -> impl Future<Output = Option<F::Output>> + use<F> {
+        runtime::timeout_at(&*self.thread.runtime, when, work)
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {

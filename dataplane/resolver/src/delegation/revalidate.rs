@@ -110,13 +110,8 @@ impl Revalidator<'_> {
         } else {
             limits::QUERY_TIMEOUT
         };
-        let outcome = self
-            .context
-            .timeout_at(
-                self.context.now_micros() + wait,
-                self.revalidate(parent, &expired),
-            )
-            .await;
+        let revalidation = Box::pin(self.revalidate(parent, &expired));
+        let outcome = self.context.timeout_at(began + wait, revalidation).await;
         let outcome = outcome.unwrap_or_else(|| {
             self.context.count(Counter::RevalidationsUnanswered);
             Err(ErrorKind::Server(ServerError::Timeout).in_zone(parent.name()))

@@ -4,15 +4,13 @@ use zonecut_cache::{Answer, FailureKind, Guard, LeaseState, NoReferral};
 use zonecut_wire::{Name, Question, RRset, Rtype};
 
 use crate::cache_access::CacheAccess;
+use crate::cache_access::answers::Cached;
 use crate::error::{ErrorKind, ResolveError, Result, out_of_steps};
 use crate::iterator::{Iteration, special_use};
 use crate::limits;
 use crate::response::{ChainStep, Resolved, ResponseKind, SourceResponse};
 use crate::upstream::classify;
 use crate::upstream::ecs::subnet_for;
-
-/// A chain with a shorter TTL mostly ends before a second client asks for it. Those into CDNs often have one.
-const SHORT_CHAIN_TTL: u32 = 60;
 
 impl Iteration<'_> {
     /// Resolves `question`. It starts again if the answer has been flushed meanwhile, or a cut that it depends on has ended.
@@ -113,8 +111,8 @@ impl Iteration<'_> {
                 if !has_grown {
                     return Ok(Resolved { answer, packed });
                 }
-                let is_stored = is_cacheable
-                    && (!has_asked_servers || self.is_worth_storing(question, &answer));
+                let is_stored =
+                    is_cacheable && self.is_worth_storing(question, &answer, has_asked_servers);
                 let packed = is_stored.then(|| self.cache_access().store_answer(question, &answer));
                 return Ok(Resolved { answer, packed });
             };
@@ -177,20 +175,29 @@ impl Iteration<'_> {
         Err(out_of_steps(&question.name))
     }
 
-    /// Returns whether a chain that has just been fetched is cached as a whole too, beside its links. That copy only
-    /// saves the next client a task, so a short-lived chain gets it once it is asked for again.
-    fn is_worth_storing(self, question: &Question, chain: &Answer) -> bool {
+    /// Returns whether a chain is cached as a whole too, beside its links. That copy only saves the next client a
+    /// task, and most names never have one. So a chain gets it once it is asked for again.
+    fn is_worth_storing(
+        self,
+        question: &Question,
+        chain: &Answer,
+        has_asked_servers: bool,
+    ) -> bool {
         let state = &self.context.state;
         // The choice of servers reads their addresses from whole answers only.
         let is_own_lookup = state.depth > 1;
-        chain.ttl() >= SHORT_CHAIN_TTL
-            || is_own_lookup
-            || state.is_prefetch
-            || self
-                .cache_access()
-                .entries(&question.name, question.rtype, &Guard::pin())
-                .next()
-                .is_some()
+        if is_own_lookup || state.is_prefetch {
+            return true;
+        }
+        // The prefetch that follows would take this copy for a fresh one, and leave its links to expire.
+        if chain.is_due_for_prefetch {
+            return false;
+        }
+        let guard = Guard::pin();
+        let mut former_copies = self
+            .cache_access()
+            .entries(&question.name, question.rtype, &guard);
+        !has_asked_servers || former_copies.next().is_some()
     }
 
     /// Resolves one step: from special-use names, the cache, the previous response, the shared cache or the network, in
@@ -203,9 +210,11 @@ impl Iteration<'_> {
         if let Some(answer) = special_use::answer(question, self.context.settings()) {
             return Ok(answer.into());
         }
-        if let Some(answer) = self.cache_access().cached_answer(question) {
-            return Ok(answer.into());
-        }
+        let has_entry = match self.cache_access().cached_step(question) {
+            Cached::Fresh(answer) => return Ok(answer.into()),
+            Cached::Unusable => true,
+            Cached::Nothing => false,
+        };
         if let Some(source) = previous
             && let Some(step) = Box::pin(self.step_from(source, question)).await
         {
@@ -216,7 +225,7 @@ impl Iteration<'_> {
         {
             return Ok(answer.into());
         }
-        if self.has_stale(question) {
+        if has_entry && self.has_stale(question) {
             return Box::pin(self.fetch_or_stale(question)).await;
         }
         self.fetch(question, self.context.settings().serve_stale)

@@ -187,16 +187,14 @@ impl Iteration<'_> {
         Ok(true)
     }
 
-    /// Returns the answer for a special-use name, or a denial from the root's cached NSEC records.
-    /// Proofs of other zones may be NSEC3 records, whose hashes must wait for their flow's turn.
+    /// Returns the answer for a special-use name, or a denial that follows from cached proofs.
     pub(crate) fn answer_at_once(self, question: &Question) -> Option<Answer> {
         let settings = self.context.settings();
         if let Some(answer) = super::special_use::answer(question, settings) {
             return Some(answer);
         }
         let closest = self.cache_access().closest_delegation(question);
-        if !closest.cut.name().is_root()
-            || closest.expired.is_some()
+        if closest.expired.is_some()
             || settings
                 .forward_zone_ahead(&closest.cut, question)
                 .is_some()
@@ -204,7 +202,7 @@ impl Iteration<'_> {
         {
             return None;
         }
-        let answer = self.validator().synthesize(&closest.cut, question)?;
+        let answer = self.infer_answer(&closest.cut, question)?;
         answer.is_negative.then_some(answer)
     }
 

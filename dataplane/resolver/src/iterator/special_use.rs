@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use foldhash::HashSet;
 use zonecut_cache::{Answer, Stamps};
 use zonecut_dnssec::SecurityStatus;
-use zonecut_wire::{Name, Question, RRset, Rcode, Rtype};
+use zonecut_wire::{Name, Question, RRset, Rcode, Rtype, suffixes};
 
 use crate::settings::Settings;
 
@@ -59,14 +59,35 @@ static ZONES: LazyLock<HashSet<Vec<u8>>> = LazyLock::new(|| {
         .collect()
 });
 
+/// The top-level domains of those zones.
+static TOP_LEVEL: LazyLock<HashSet<&[u8]>> = LazyLock::new(|| {
+    let top_levels = ZONES.iter().filter_map(|zone| top_level_of(zone));
+    top_levels.collect()
+});
+
+fn top_level_of(name: &[u8]) -> Option<&[u8]> {
+    suffixes(name).take_while(|suffix| suffix.len() > 1).last()
+}
+
+/// Rules nearly all names out with one lookup.
+fn may_be_special(name: &Name) -> bool {
+    top_level_of(name.wire()).is_some_and(|top_level| TOP_LEVEL.contains(top_level))
+}
+
 /// Returns the special-use zone that `name` lies in.
 pub fn special_use_zone(name: &Name) -> Option<Name> {
+    if !may_be_special(name) {
+        return None;
+    }
     Name::from_wire(name.suffixes().find(|suffix| ZONES.contains(*suffix))?)
 }
 
 /// Returns the answer for a special-use name, or `None` for a name that is to be resolved.
 pub(crate) fn answer(question: &Question, settings: &Settings) -> Option<Answer> {
     let Question { name, rtype } = question;
+    if !may_be_special(name) {
+        return None;
+    }
     // `resolver.arpa` is always about ourselves: another resolver's answer would send our clients there.
     let is_local = |suffix: &&[u8]| {
         *suffix == RESOLVER_ARPA || (settings.special_use_names && ZONES.contains(*suffix))

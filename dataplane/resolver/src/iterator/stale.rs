@@ -1,11 +1,13 @@
 //! Serves expired answers when the servers give none (RFC 8767). The answers below a revoked cut are never served.
 
-use futures_channel::oneshot;
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
 use zonecut_cache::{Answer, Cut, LeaseState};
 use zonecut_wire::Question;
 
+use crate::cache_access::answers::Cached;
 use crate::delegation::Revalidator;
-use crate::error::{ErrorKind, ResolveError, Result, ServerError, out_of_steps};
+use crate::error::{ResolveError, Result, out_of_steps};
 use crate::iterator::{Iteration, special_use};
 use crate::limits;
 use crate::response::ChainStep;
@@ -99,9 +101,13 @@ impl Iteration<'_> {
             Some(self.servable_stale(question, refresh)?.answer)
         };
         let step = |question: &Question| {
-            special_use::answer(question, self.context.settings())
-                .or_else(|| self.cache_access().cached_answer(question))
-                .or_else(|| stale(question))
+            special_use::answer(question, self.context.settings()).or_else(|| {
+                match self.cache_access().cached_step(question) {
+                    Cached::Fresh(answer) => Some(answer),
+                    Cached::Unusable => stale(question),
+                    Cached::Nothing => None,
+                }
+            })
         };
         let mut answer = step(question)?;
         for _ in 0..limits::MAX_CNAMES {
@@ -135,7 +141,7 @@ impl Iteration<'_> {
             self.cache_access().mark_stale(question);
             client_wait = 0;
         }
-        let mut fetched = self.spawn_refresh(question);
+        let mut refresh = self.refresh(question);
         let due = self.context.state.began + client_wait;
         let mut has_looked_ahead = false;
         for () in self.context.turns() {
@@ -146,17 +152,14 @@ impl Iteration<'_> {
             } else {
                 shortest
             };
-            if let Some(outcome) = self.context.timeout_at(wake, &mut fetched).await {
-                let shed =
-                    |_| Err(ErrorKind::Server(ServerError::Overloaded).in_zone(&question.name));
-                return outcome
-                    .unwrap_or_else(shed)
-                    .or_else(|error| self.stale_after_failure(question, error));
+            if let Some(outcome) = self.context.timeout_at(wake, &mut refresh).await {
+                return outcome.or_else(|error| self.stale_after_failure(question, error));
             }
             if self.context.now_micros() >= due
                 && let Some(step) = self.servable_stale(question, Refresh::Pending)
             {
                 self.cache_access().mark_stale(question);
+                self.context.spawn(refresh.map(drop));
                 return Ok(step);
             }
             if !has_looked_ahead {
@@ -167,12 +170,11 @@ impl Iteration<'_> {
         Err(out_of_steps(&question.name))
     }
 
-    /// Fetches a step in a task of its own, which outlives the client's wait.
-    fn spawn_refresh(self, question: &Question) -> oneshot::Receiver<Result<ChainStep>> {
-        let (sender, fetched) = oneshot::channel();
+    /// Fetches a step in a future that borrows nothing, so that it can outlive the client's wait.
+    fn refresh(self, question: &Question) -> LocalBoxFuture<'static, Result<ChainStep>> {
         let context = self.context.clone();
         let question = question.clone();
-        self.context.spawn(async move {
+        Box::pin(async move {
             let iteration = Iteration::new(&context);
             let outcome = iteration.fetch(&question, false).await;
             if outcome
@@ -182,9 +184,8 @@ impl Iteration<'_> {
             {
                 iteration.cache_access().unmark_stale(&question);
             }
-            _ = sender.send(outcome);
-        });
-        fetched
+            outcome
+        })
     }
 
     fn stale_after_failure(

@@ -164,11 +164,8 @@ impl TopOfThread {
         }
         window.clients.add(client, weight);
         let Some(name) = name else { return };
-        let domain = name.suffix(
-            cache
-                .map_or(0, |cache| cache.cuts.accountable_labels(&name))
-                .max(2),
-        );
+        let zone = cache.map(|cache| cache.cuts.deepest_known(&name).accountable_for(&name));
+        let domain = name.suffix(zone.map_or(0, |zone| zone.label_count()).max(2));
         if rcode == Some(Rcode::SERVFAIL) {
             let zone = state
                 .failure

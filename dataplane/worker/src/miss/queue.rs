@@ -7,20 +7,21 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use foldhash::fast::RandomState;
-use zonecut_cache::Answer;
+use smallvec::smallvec;
+use zonecut_cache::{Answer, KnownZone};
 use zonecut_io::ReturnPath;
 use zonecut_metrics::{Counter, Limit};
 use zonecut_resolver::{
     Micros, ResolveError, ResolveOptions, Resolved, Resolver, SECOND, limits, seconds,
 };
 use zonecut_serve::{Miss, QueryKey, Resolution, ServeContext};
-use zonecut_wire::{Name, Question};
+use zonecut_wire::Question;
 
 use crate::budget::{Level, ProcessBudgets};
 use crate::miss::backlog::{Backlog, Next};
 use crate::miss::prefetch::PrefetchPlan;
 use crate::miss::room::Room;
-use crate::miss::tasks::{Task, TaskId, Tasks};
+use crate::miss::tasks::{Task, TaskId, Tasks, Waiters};
 use crate::miss::waiter::{StreamResolution, Waiter};
 use crate::sched::fair_queue::FlowId;
 
@@ -102,13 +103,15 @@ impl<R: MissRuntime> Misses<R> {
             return self.reply([waiter], Resolution::stopping());
         }
         let question = &query_key.question;
-        if let Some(answer) = self
-            .resolver
-            .answer_at_once(question, options(&query_key, false))
+        let zone = self.zone_of(&query_key);
+        if let Some(answer) =
+            self.resolver
+                .answer_at_once(question, &zone, options(&query_key, false))
         {
             return self.reply([waiter], Resolution::answer(question, &answer));
         }
-        self.admit(query_key, waiter, self.runtime.micros());
+        let flow = self.flow_in(zone, &query_key);
+        self.admit(query_key, flow, waiter, self.runtime.micros());
     }
 
     /// Refuses all further misses, so that their clients go to another server.
@@ -139,31 +142,32 @@ impl<R: MissRuntime> Misses<R> {
         self.is_blocked.get()
     }
 
-    /// Returns the zone that answers for the work on a question, as far as the cache of its view knows.
-    fn zone_of(&self, query_key: &QueryKey) -> Name {
-        let name = &query_key.question.name;
-        let views = self.resolver.views();
-        name.suffix(
-            views
-                .get(query_key.view)
-                .map_or(0, |view| view.cache.cuts.accountable_labels(name)),
-        )
+    /// Returns the zone of a question, as far as the cache of its view knows.
+    fn zone_of(&self, query_key: &QueryKey) -> KnownZone {
+        match self.resolver.views().get(query_key.view) {
+            Some(view) => view.cache.cuts.deepest_known(&query_key.question.name),
+            None => KnownZone::root(),
+        }
     }
 
-    /// Returns the flow of a question. One name can be another zone in each view, so views share no flows.
+    /// Returns the flow of a question in `zone`. One name can be another zone in each view, so views share no flows.
+    fn flow_in(&self, zone: KnownZone, query_key: &QueryKey) -> FlowId {
+        let accountable = zone.accountable_for(&query_key.question.name);
+        FlowId::of(&(query_key.view, accountable), &self.hasher)
+    }
+
     fn flow_of(&self, query_key: &QueryKey) -> FlowId {
-        FlowId::of(&(query_key.view, self.zone_of(query_key)), &self.hasher)
+        self.flow_in(self.zone_of(query_key), query_key)
     }
 
-    fn admit(self: &Rc<Self>, query_key: QueryKey, waiter: Waiter, arrived: Micros) {
+    fn admit(self: &Rc<Self>, query_key: QueryKey, flow: FlowId, waiter: Waiter, arrived: Micros) {
         let equal_question = self.tasks.table.borrow().find(&query_key);
         let id = match equal_question {
             Some(id) => id,
             None => {
-                let flow = self.flow_of(&query_key);
                 // A connection slows its client down instead.
                 if !waiter.is_stream() && self.unstarted.borrow_mut().refuses(flow, arrived) {
-                    return self.turn_away(Limit::StartWait, &query_key, vec![waiter], None);
+                    return self.turn_away(Limit::StartWait, &query_key, smallvec![waiter], None);
                 }
                 let task = Task::new(flow, Some(query_key.clone()), arrived);
                 let id = self.tasks.table.borrow_mut().insert(task);
@@ -173,7 +177,7 @@ impl<R: MissRuntime> Misses<R> {
         };
         let refused = self.tasks.table.borrow_mut().add_waiter(id, waiter);
         if let Some(waiter) = refused {
-            self.turn_away(Limit::EqualQueries, &query_key, vec![waiter], None);
+            self.turn_away(Limit::EqualQueries, &query_key, smallvec![waiter], None);
         }
     }
 
@@ -235,7 +239,7 @@ impl<R: MissRuntime> Misses<R> {
         self.turn_away(
             limit,
             query_key,
-            task.waiters.into_vec(),
+            task.waiters,
             may_wait.then_some(task.arrived),
         );
     }
@@ -246,7 +250,7 @@ impl<R: MissRuntime> Misses<R> {
         self: &Rc<Self>,
         limit: Limit,
         query_key: &QueryKey,
-        mut waiters: Vec<Waiter>,
+        mut waiters: Waiters,
         arrived: Option<Micros>,
     ) {
         let QueryKey { question, .. } = query_key;
@@ -255,7 +259,7 @@ impl<R: MissRuntime> Misses<R> {
             let client = zonecut_metrics::LoggedAddress(waiter.client());
             // The zone is looked up only if the line is written.
             let victim = std::fmt::from_fn(|line| {
-                let zone = self.zone_of(query_key);
+                let zone = self.zone_of(query_key).accountable_for(&question.name);
                 write!(
                     line,
                     "{question} from {client} has given way, in zone {zone}"
@@ -269,8 +273,10 @@ impl<R: MissRuntime> Misses<R> {
         if let Some(arrived) = arrived
             && cached.is_none()
         {
-            for waiter in waiters.extract_if(.., |waiter| waiter.is_stream()) {
-                self.admit(query_key.clone(), waiter, arrived);
+            let on_streams: Waiters;
+            (on_streams, waiters) = waiters.into_iter().partition(Waiter::is_stream);
+            for waiter in on_streams {
+                self.admit(query_key.clone(), self.flow_of(query_key), waiter, arrived);
             }
         }
         counters.add(Counter::QueriesShed, waiters.len() as u64);
@@ -351,6 +357,10 @@ impl<R: MissRuntime> Misses<R> {
                 .counters
                 .resolutions
                 .record(misses.runtime.micros() - arrived);
+            // A hit claims the prefetch of an entry, but a chain that is put together from its links has had none.
+            let needs_prefetch = outcome.as_ref().is_ok_and(|Resolved { answer, .. }| {
+                answer.is_due_for_prefetch && answer.cname_count() > 0
+            });
             let resolution = match outcome {
                 Ok(Resolved {
                     answer,
@@ -369,6 +379,9 @@ impl<R: MissRuntime> Misses<R> {
                     .flat_map(|task| task.waiters),
                 resolution,
             );
+            if needs_prefetch {
+                misses.start_prefetch(query_key);
+            }
         };
         self.runtime
             .spawn_in(flow, self.tasks.start(id, now, Box::pin(work)));
@@ -435,11 +448,11 @@ impl<R: MissRuntime> Misses<R> {
                         Some(Miss {
                             query_key,
                             pending: Some(pending),
-                        }) => self.admit(
-                            query_key,
-                            Waiter::Datagram(peer, pending),
-                            self.runtime.micros(),
-                        ),
+                        }) => {
+                            let flow = self.flow_of(&query_key);
+                            let waiter = Waiter::Datagram(peer, pending);
+                            self.admit(query_key, flow, waiter, self.runtime.micros());
+                        }
                         Some(Miss {
                             query_key,
                             pending: None,

@@ -25,14 +25,18 @@ const MAX_EQUAL_QUERIES: usize = 1024;
 const FORGED_NETWORKS: PrefixLengths = PrefixLengths { ipv4: 24, ipv6: 56 };
 
 pub(crate) type TaskId = u64;
+/// Most questions have one client.
+pub(crate) type Waiters = SmallVec<[Waiter; 1]>;
 
 pub(crate) struct Task {
     pub flow: FlowId,
     /// The question that clients wait for, or `None` for work in the background.
     pub question: Option<QueryKey>,
+    /// The place of the question in the table's index, once the task is in the table.
+    question_hash: Option<u64>,
     /// The client that asked first.
     pub client: Option<IpAddr>,
-    pub waiters: SmallVec<[Waiter; 1]>,
+    pub waiters: Waiters,
     /// The UDP waiters by network. They are counted only once there are many.
     networks: HashMap<IpNet, usize>,
     pub arrived: Micros,
@@ -57,6 +61,7 @@ impl Task {
         Self {
             flow,
             question,
+            question_hash: None,
             client: None,
             waiters,
             networks,
@@ -113,12 +118,6 @@ impl Default for TaskTable {
 }
 
 impl TaskTable {
-    fn hash_of(&self, task: &Task) -> Option<u64> {
-        task.question
-            .as_ref()
-            .map(|query_key| self.tasks.hasher().hash_one(query_key))
-    }
-
     pub fn find(&self, query_key: &QueryKey) -> Option<TaskId> {
         let hash = self.tasks.hasher().hash_one(query_key);
         let is_it = |(task_hash, id): &(u64, TaskId)| {
@@ -127,9 +126,11 @@ impl TaskTable {
         self.by_question.find(hash, is_it).map(|(_, id)| *id)
     }
 
-    pub fn insert(&mut self, task: Task) -> TaskId {
+    pub fn insert(&mut self, mut task: Task) -> TaskId {
         self.last_id += 1;
-        if let Some(hash) = self.hash_of(&task) {
+        if let Some(query_key) = &task.question {
+            let hash = self.tasks.hasher().hash_one(query_key);
+            task.question_hash = Some(hash);
             self.by_question
                 .insert_unique(hash, (hash, self.last_id), |(hash, _)| *hash);
         }
@@ -158,10 +159,11 @@ impl TaskTable {
 
     fn remove(&mut self, id: TaskId) -> Option<Box<Task>> {
         let task = self.tasks.remove(&id)?;
-        if let Some(Ok(entry)) = self.hash_of(&task).map(|hash| {
-            self.by_question
+        if let Some(hash) = task.question_hash
+            && let Ok(entry) = self
+                .by_question
                 .find_entry(hash, |(_, task_id)| *task_id == id)
-        }) {
+        {
             entry.remove();
         }
         self.waiters -= task.waiters.len();

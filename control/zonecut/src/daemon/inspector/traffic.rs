@@ -181,12 +181,9 @@ impl Inspector {
             },
         )| {
             Outstanding {
-                zone: name
-                    .suffix(
-                        views
-                            .get(view)
-                            .map_or(0, |view| view.cache.cuts.deepest_known(&name).0),
-                    )
+                zone: views
+                    .get(view)
+                    .map_or_else(Name::root, |view| view.cache.cuts.deepest_known(&name).name)
                     .to_string(),
                 name: name.to_string(),
                 rtype: rtype.to_string(),
