@@ -89,7 +89,8 @@ impl Budget {
 
     /// Leaves nothing of `cost` for the client's own work.
     pub fn forbid(&self, cost: Cost) {
-        self.spent[0][cost as usize].store(u32::MAX, Relaxed);
+        let [foreground, _background] = &self.spent;
+        foreground[cost as usize].store(u32::MAX, Relaxed);
     }
 
     /// Spends one unit of `cost`. Returns false if nothing was left.
