@@ -98,6 +98,12 @@ fn the_answers_of_a_views_forward_zone_reach_no_other_view() {
             10,
             "only the second of those views has a hit"
         );
+        ask_all("alias.example");
+        assert_eq!(
+            testbed.counter("cache_hits"),
+            10,
+            "the chains that lead into the flushed zone have gone from all views"
+        );
     });
 }
 
