@@ -20,7 +20,7 @@ const SLACK_SHARE: usize = 64;
 /// The most entries in use that one insertion passes over while there is slack left. The next insertion goes on from
 /// there, which gives readers the time to show again that they use an entry.
 const MAX_SPARED_WITH_SLACK: usize = 32;
-/// The same when there is no slack left. Beyond it, entries are evicted although they are in use.
+/// The same when there is no slack left. Beyond it, entries of a main queue are evicted although they are in use.
 const MAX_SPARED: usize = 256;
 /// The most steps of one insertion. The largest entry takes the place of about a thousand small ones.
 const MAX_STEPS: usize = 4096;
@@ -151,12 +151,10 @@ impl MemoryBudget {
             let Some((member, queue)) = chosen else {
                 return;
             };
-            spared += usize::from(!member.table.step(
-                member.pool,
-                queue,
-                spared >= MAX_SPARED,
-                guard,
-            ));
+            // An entry that the small queue spares has left it, so that queue needs no force to yield. When an index
+            // grows past the budget at one stroke, force would take the popular entries that are oldest there.
+            let force = queue == MAIN && spared >= MAX_SPARED;
+            spared += usize::from(!member.table.step(member.pool, queue, force, guard));
         }
     }
 
